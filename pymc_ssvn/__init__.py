@@ -1,0 +1,24 @@
+"""Stochastic Stein variational Newton for PyMC."""
+
+import logging
+
+from pymc_ssvn.diagnostics import mmd
+from pymc_ssvn.evidence import log_evidence
+from pymc_ssvn.particles import sample_particles
+from pymc_ssvn.plots import plot_ensemble, plot_moments, plot_pp
+from pymc_ssvn.step import SSVN
+
+__all__ = [
+    "SSVN",
+    "log_evidence",
+    "mmd",
+    "plot_ensemble",
+    "plot_moments",
+    "plot_pp",
+    "sample_particles",
+]
+
+# As PyMC does: speak up, unless the program has set up logging of its own.
+if not logging.root.handlers:
+    logging.getLogger(__name__).setLevel(logging.INFO)
+    logging.getLogger(__name__).addHandler(logging.StreamHandler())

@@ -1,0 +1,68 @@
+"""What the samplers ask of a posterior. Everything is batched, with one row per point."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Index = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A dataclass of arrays that share their first axis."""
+
+    def _columns(self) -> list[np.ndarray]:
+        return [getattr(self, name) for name in self.__dataclass_fields__]
+
+    def __len__(self) -> int:
+        return len(self._columns()[0])
+
+    def __getitem__(self, rows: Index | Mask | slice) -> Self:
+        return type(self)(*(column[rows] for column in self._columns()))
+
+    def __add__(self, more: Self) -> Self:
+        return type(self)(*map(np.concatenate, zip(self._columns(), more._columns(), strict=True)))
+
+    def with_rows(self, rows: Index | Mask, replacements: Self) -> Self:
+        """Return a copy in which `rows` are taken from `replacements`."""
+        columns = [column.copy() for column in self._columns()]
+        for column, replacement in zip(columns, replacements._columns(), strict=True):
+            column[rows] = replacement
+        return type(self)(*columns)
+
+
+@dataclass(frozen=True)
+class Points(Rows):
+    """Positions in the unconstrained space, with the derivatives of logp there.
+
+    `curvature` stands in for minus the Hessian; it is symmetric but may be indefinite.
+    """
+
+    position: Array
+    logp: Array
+    gradient: Array
+    curvature: Array
+
+    @property
+    def finite(self) -> Mask:
+        return self.logp > -np.inf
+
+
+class Target(Protocol):
+    """A log density. Where it or a requested derivative is not finite, logp is `-inf`."""
+
+    @property
+    def n_curvatures(self) -> int:
+        """How many kinds of curvature `expand` offers; the first is the most dependable."""
+
+    def logp(self, position: Array) -> Array: ...
+
+    def gradient(self, position: Array) -> tuple[Array, Array]:
+        """Return logp and its gradient."""
+
+    def expand(self, position: Array, kind: int = 0) -> Points:
+        """Return logp, its gradient and the curvature of the given kind."""

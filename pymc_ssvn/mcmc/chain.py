@@ -1,0 +1,127 @@
+"""The Markov chain whose states are the draws."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssvn.interface import Array, Target
+from pymc_ssvn.mcmc.mixture import Mixture
+from pymc_ssvn.mcmc.moves import newton_step, trajectory
+from pymc_ssvn.mcmc.shape import Shape
+
+DIVERGENT_LOG_RATIO = -1000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that the chain is told. After tuning, nothing in it depends on the chain."""
+
+    proposal: Mixture
+    log_evidence: float
+    n_jumps: int
+    n_local: int  # chances of a local step in each draw
+    least_local_rate: float
+    newton_share: float  # of the local steps; the rest are trajectories
+    shape: Shape
+    step_size: float
+    curvature_kind: int
+
+
+class Draw(NamedTuple):
+    """The statistics of one draw, under their names in `sample_stats`."""
+
+    lp: float
+    jump_acceptance: float
+    local_acceptance: float
+    draws_since_move: int
+    n_divergent: int
+    log_excess: float
+    log_mean_weight: float
+
+
+class Chain:
+    """Each draw is several jumps and perhaps a local step, each with its own Metropolis test."""
+
+    def __init__(self, target: Target, position: Array, logp: float, rng: np.random.Generator):
+        self._target, self._rng = target, rng
+        self.position, self.logp = position, logp
+        self._jumps = self._jumps_accepted = self._steps = self._steps_accepted = 0
+        self._draws_since_move = self._n_divergent = 0
+
+    def forget_troubles(self) -> None:
+        self._draws_since_move = self._n_divergent = 0
+
+    def move_to(self, position: Array) -> None:
+        self.position, self.logp = position, self._target.logp(position[None]).item()
+
+    def run(self, n_draws: int, plan: Plan) -> tuple[Array, list[Draw]]:
+        """Jumps do not depend on the chain's state, so all are evaluated ahead, in one batch."""
+        n_jumps, rng = plan.n_jumps, self._rng
+        offers = plan.proposal.draw(n_draws * n_jumps, rng)
+        logp = self._target.logp(offers)
+        log_density = plan.proposal.log_density(np.concatenate([offers, self.position[None]]))
+        log_weights = np.nan_to_num(logp - log_density[:-1], nan=-np.inf, neginf=-np.inf)
+        mean_weights = np.logaddexp.reduce(log_weights.reshape(n_draws, -1), 1) - np.log(n_jumps)
+        # An offer is taken when its bar is above the chain's log weight.
+        bars = (log_weights + rng.standard_exponential(len(offers))).tolist()
+        weights = log_weights.tolist()
+        log_uniforms = (-rng.standard_exponential((n_draws, plan.n_local))).tolist()
+        weight = float(self.logp - log_density[-1])
+
+        positions, draws = np.empty((n_draws, len(self.position))), []
+        for t, mean_weight in enumerate(mean_weights.tolist()):
+            taken = -1
+            for offer in range(t * n_jumps, (t + 1) * n_jumps):
+                if bars[offer] > weight:
+                    taken, weight = offer, weights[offer]
+                    self._jumps_accepted += 1
+            self._jumps += n_jumps
+            self._draws_since_move += 1
+            if taken >= 0:
+                self.position, self.logp, self._draws_since_move = offers[taken], logp[taken], 0
+            for log_uniform in log_uniforms[t]:
+                if log_uniform < log_local_rate(weight, plan):
+                    weight = self._step_locally(weight, plan)
+            positions[t] = self.position
+            draws.append(
+                Draw(
+                    self.logp,
+                    self._jumps_accepted / self._jumps,
+                    self._steps_accepted / (self._steps or 1),
+                    self._draws_since_move,
+                    self._n_divergent,
+                    weight - plan.log_evidence,
+                    mean_weight,
+                )
+            )
+        return positions, draws
+
+    def _step_locally(self, weight: float, plan: Plan) -> float:
+        """Return the log weight of the state that the chain is then in."""
+        here, rng = self.position[None], self._rng
+        if rng.random() < plan.newton_share:
+            proposal = newton_step(self._target, here, plan.shape, rng, plan.curvature_kind)
+        else:
+            proposal = trajectory(self._target, here, plan.shape, plan.step_size, rng)
+            if weight - plan.log_evidence > math.log(2 * plan.n_jumps):  # beyond help from jumps
+                self._n_divergent += -np.inf < proposal.log_ratio.item() < DIVERGENT_LOG_RATIO
+        self._steps += 1
+        # The chance of trying this step depends on the state, so it is part of the test.
+        bar = -rng.standard_exponential() + log_local_rate(weight, plan) - proposal.log_ratio.item()
+        if bar >= 0:
+            return weight
+        new_weight = (proposal.logp - plan.proposal.log_density(proposal.position)).item()
+        if not log_local_rate(new_weight, plan) > bar:
+            return weight
+        self.position, self.logp = proposal.position[0], proposal.logp.item()
+        self._steps_accepted += 1
+        self._draws_since_move = 0
+        return new_weight
+
+
+def log_local_rate(log_weight: float, plan: Plan) -> float:
+    """Local steps are spent where the pool is so thin that jumps would leave the chain in place."""
+    log_rate = 2 * (log_weight - plan.log_evidence - math.log(plan.n_jumps + 6))
+    return max(min(log_rate, 0.0), math.log(plan.least_local_rate))

@@ -1,0 +1,119 @@
+"""Brings each starting particle up to the mode above it.
+
+Particles climb alone, as sSVN moves an isolated particle: a shared kernel would drag the few
+that found a small mode towards the rest.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_ssvn.interface import Array, Mask, Points, Target
+from pymc_ssvn.linalg import apply, diagonals, from_eigen, unitless_eigh
+
+MAX_ITERATIONS = 100
+MAX_RESCALINGS = 12
+HOPELESS = 30
+WAYPOINTS = np.array([0.01, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
+GROWTH, SHRINKAGE = 2.5, 0.3
+
+
+def climb(target: Target, points: Points) -> Iterator[Points]:
+    """Take Newton steps until no particle gains much; yields after each step."""
+    dim = points.position.shape[1]
+    active = np.arange(len(points))
+    for _ in range(MAX_ITERATIONS):
+        offset = np.abs(points.position - np.median(points.position, axis=0))
+        reach = 2 * np.maximum(offset[active], np.median(offset, axis=0))
+        here = points[active]
+        position, logp = _search(target, here, _directions(here, reach))
+        # A particle that lags may be on its way to a mode of its own, so it is given more time.
+        lagging = here.logp < points.logp.max() - 10 - dim
+        gaining = logp - here.logp > np.where(lagging, 0.5, 1 + dim / 2)
+        there = target.expand(position[gaining])
+        # Down the neck of a funnel logp rises only as fast as the volume shrinks.
+        better = log_mass(there) > log_mass(here[gaining])
+        active = active[gaining][better]
+        points = points.with_rows(active, there[better])
+        if len(active) and (leader := points.logp.argmax()) not in active:
+            # Stragglers on the slopes of a mode that is already known have nothing to add.
+            following = _rises_all_the_way(target, points[active], points.position[leader])
+            points = points.with_rows(active[following], points[np.full(following.sum(), leader)])
+            active = active[~following]
+        yield points
+        if not len(active):
+            return
+
+
+def without_hopeless(points: Points, rng: np.random.Generator) -> tuple[Points, Points]:
+    """Return the points that may carry probability, and all, with copies of those for the rest."""
+    mass = log_mass(points)
+    hopeful = (mass > mass.max() - HOPELESS) | (points.logp > points.logp.max() - HOPELESS)
+    copies = rng.choice(np.flatnonzero(hopeful), len(points))
+    return points[hopeful], points[np.where(hopeful, np.arange(len(points)), copies)]
+
+
+def log_mass(points: Points) -> Array:
+    """A rough log of the probability near each point, up to a constant."""
+    return points.logp - np.log(_axis_curvature(points)).sum(axis=1) / 2
+
+
+def local_precision(points: Points) -> Array:
+    """The curvature made positive definite, with no other knowledge of the posterior's scales."""
+    scale, values, vectors = _spectrum(points)
+    return from_eigen(values, scale[..., None] * vectors)
+
+
+def _axis_curvature(points: Points) -> Array:
+    """The curvature along each axis; on a straight slope, the squared gradient stands in."""
+    curvature, slope = np.abs(diagonals(points.curvature)), points.gradient**2
+    return np.where(
+        curvature > 1e-14 * slope + 1e-100, curvature, np.where(slope > 1e-100, slope, 1)
+    )
+
+
+def _spectrum(points: Points) -> tuple[Array, Array, Array]:
+    axes = np.arange(points.position.shape[1])
+    curvature = points.curvature.copy()
+    curvature[:, axes, axes] = np.copysign(_axis_curvature(points), diagonals(curvature))
+    scale, values, vectors = unitless_eigh(curvature)
+    return scale, np.maximum(np.abs(values), 1e-12 * np.abs(values).max(axis=1)[:, None]), vectors
+
+
+def _directions(points: Points, reach: Array) -> list[Array]:
+    """Newton's step, and one damped to stay within `reach` on each axis, for kinks and cliffs."""
+    scale, values, vectors = _spectrum(points)
+    slope = points.gradient / scale
+    newton = apply(vectors, apply(vectors.mT, slope) / values)
+    damping = np.abs(slope) / (scale * reach + 1 / (1 + np.abs(slope)))
+    damped = from_eigen(values, vectors) + damping[..., None] * np.eye(reach.shape[1])
+    return [newton / scale, np.linalg.solve(damped, slope[..., None])[..., 0] / scale]
+
+
+def _rises_all_the_way(target: Target, points: Points, summit: Array) -> Mask:
+    start = points.position[:, None]
+    path = start + WAYPOINTS[:, None] * (summit - start)
+    logp = target.logp(path.reshape(-1, len(summit))).reshape(len(points), -1)
+    return (np.diff(logp, prepend=points.logp[:, None]) > 0).all(axis=1)
+
+
+def _search(target: Target, points: Points, directions: list[Array]) -> tuple[Array, Array]:
+    """Take the better direction, then stretch it while logp rises or shrink it until it does."""
+    start, rows = points.position, np.arange(len(points))
+    first = target.logp(np.concatenate([start + step for step in directions])).reshape(
+        -1, len(rows)
+    )
+    trial = first.max(axis=0)
+    growing = trial > points.logp
+    step = np.array(directions)[np.where(growing, first.argmax(axis=0), -1), rows]
+    position = np.where(growing[:, None], start + step, start)
+    logp = np.maximum(trial, points.logp)
+    for _ in range(MAX_RESCALINGS):
+        step[rows] *= np.where(growing[rows], GROWTH, SHRINKAGE)[:, None]
+        trial = target.logp(start[rows] + step[rows])
+        rose = trial > logp[rows] + 0.1 * growing[rows]
+        position[rows[rose]], logp[rows[rose]] = (start + step)[rows[rose]], trial[rose]
+        rows = rows[rose == growing[rows]]
+        if not len(rows):
+            break
+    return position, logp

@@ -1,0 +1,114 @@
+"""Watches one chain and its ensemble for signs that the draws cannot be trusted."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_ssvn.interface import Array, Index
+from pymc_ssvn.linalg import squared_norms
+from pymc_ssvn.mcmc.sampler import Block, Sampler
+
+THIN_MASS = 0.03
+LARGEST_GROWTH = 100  # of the particles' spread since warm-up
+LARGEST_CONDITION = 1e9  # of the posterior's axes, each in its own units
+LARGEST_EXPONENT = 300
+DRAWS_BEFORE_COMPARING = 400
+
+IMPROPER = (
+    "The posterior looks improper along {name!r}: {sign}. Give {name!r} a proper prior, or "
+    "a tighter one."
+)
+UNSETTLED = (
+    "Warm-up did not settle, so the first draws may be far from the posterior. Raise `tune`, "
+    "give `initvals` near the posterior, and check that every prior is proper."
+)
+STUCK = (
+    "The chain stuck at one point for {draws} draws, so the region around it is not sampled "
+    "reliably. Raise `n_particles` or `draws`, or reparameterize, with non-centred "
+    "hierarchies for example."
+)
+POORLY_COVERED = (
+    "The proposals cover {mass:.0%} of the posterior badly and local steps diverge there, so a "
+    "tail may be missing. Raise `n_particles` or `draws`, or reparameterize to straighten "
+    "funnels and ridges."
+)
+UNVISITED = (
+    "Particles sit in a region that the chain has not visited, so a mode or a tail may be "
+    "missing. Raise `n_particles` or `draws`, or rule out unwanted modes with an ordering "
+    "or a prior."
+)
+
+
+class Health:
+    """`labels` names the variable on each axis, and `exponents` lists the axes in log units."""
+
+    def __init__(self, sampler: Sampler, labels: Sequence[str], exponents: Index) -> None:
+        self._sampler, self._labels, self._exponents = sampler, labels, exponents
+        self._first_spread: Array | None = None
+        self._recent: deque[Array] = deque(maxlen=1000)
+        self._n_draws, self._thin_draws = 0, 0.0
+        self._warned = False
+
+    def review(self, block: Block) -> str | None:
+        """Take in draws made after tuning. Returns advice the first time that something is off."""
+        if self._warned:
+            return None
+        first, self._n_draws = self._n_draws, self._n_draws + len(block.draws)
+        self._thin_draws += block.ensemble.pool_thin_mass * len(block.draws)
+        self._recent.extend(block.position)
+        advice = self._stuck(block)
+        if first == 0 or first // 100 < self._n_draws // 100:
+            advice = self._improper() or self._unsettled() or advice or self._uncovered(block)
+        self._warned = advice is not None
+        return advice
+
+    def _improper(self) -> str | None:
+        ensemble = self._sampler.ensemble
+        spread = np.sqrt(squared_norms(ensemble.moments.root))
+        _, lengths, axes = np.linalg.svd(ensemble.scores.root.T / spread)
+        typical_spread = np.median([cycle.spread for cycle in ensemble.history], axis=0)
+        if self._first_spread is None:
+            self._first_spread = typical_spread
+        growth = typical_spread / self._first_spread
+        exponent = np.abs(ensemble.typical[0][:, self._exponents]).max(axis=0)
+        if (exponent > LARGEST_EXPONENT).any():
+            axis, sign = (
+                self._exponents[exponent.argmax()],
+                "it runs to the limits of floating point",
+            )
+        elif lengths[0] > LARGEST_CONDITION * lengths[-1]:
+            axis, sign = np.abs(axes[0]).argmax(), "it trades off freely against other variables"
+        elif (growth > LARGEST_GROWTH).any():
+            axis, sign = growth.argmax(), "the particles keep spreading"
+        else:
+            return None
+        return IMPROPER.format(name=self._labels[axis], sign=sign)
+
+    def _unsettled(self) -> str | None:
+        return None if self._sampler.settled else UNSETTLED
+
+    def _stuck(self, block: Block) -> str | None:
+        # A stay of L draws in n adds about L²/n to the autocorrelation time.
+        stay = max(draw.draws_since_move for draw in block.draws)
+        return STUCK.format(draws=stay) if stay**2 >= 2 * max(self._n_draws, 1000) else None
+
+    def _uncovered(self, block: Block) -> str | None:
+        """A thin pool is harmless as long as local steps carry the chain through it."""
+        thin_mass = self._thin_draws / self._n_draws
+        if thin_mass < THIN_MASS or self._sampler.conditional:
+            return None
+        if block.draws[-1].n_divergent >= 0.01 * max(self._n_draws, 1000):
+            return POORLY_COVERED.format(mass=thin_mass)
+        if len(self._recent) >= DRAWS_BEFORE_COMPARING and self._particles_lie_apart():
+            return UNVISITED
+        return None
+
+    def _particles_lie_apart(self) -> bool:
+        draws, particles = np.array(self._recent), self._sampler.ensemble.typical[0]
+        # Modes may differ a little on every axis and a lot on none.
+        towards = (particles.mean(axis=0) - draws.mean(axis=0)) / draws.var(axis=0)
+        draws, particles = (np.column_stack([x, x @ towards]) for x in (draws, particles))
+        low, high = draws.min(axis=0), draws.max(axis=0)
+        beyond = np.maximum(low - particles, particles - high) > (high - low) / 4
+        return bool(beyond.sum(axis=0).max() >= max(0.09 * len(particles), 2))

@@ -1,0 +1,187 @@
+"""One ensemble and one chain, and the schedule that joins them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssvn.interface import Array, Index, Points, Target
+from pymc_ssvn.mcmc import warmup
+from pymc_ssvn.mcmc.angles import OneTurn
+from pymc_ssvn.mcmc.chain import Chain, Draw, Plan
+from pymc_ssvn.mcmc.climb import climb
+from pymc_ssvn.mcmc.ensemble import Ensemble
+from pymc_ssvn.mcmc.pool import capacity
+from pymc_ssvn.mcmc.update import SteinUpdate
+
+MAX_JUMPS, MAX_LOCAL = 24, 3
+HOPELESS_EFFICIENCY = 0.12
+SHORT_STEP = 0.1  # trajectories with a shorter step cost more than the most jumps do
+LONGEST_BLOCK, LONGEST_TUNING_BLOCK = 250, 50
+CONDITIONAL_CYCLE = 10  # tuning draws between cycles, when other variables keep changing
+
+
+class EnsembleStats(NamedTuple):
+    """Under their names in `sample_stats`. The defaults stand until there is a pool."""
+
+    ensemble_lp: float
+    pool_size: int = 0
+    pool_efficiency: float = 0.0
+    pool_thin_mass: float = 1.0
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive draws, and the state of the ensemble while they were made."""
+
+    position: Array
+    draws: list[Draw]
+    ensemble: EnsembleStats
+
+
+class Sampler:
+    """With `conditional`, other step methods change the target between draws.
+
+    Their variables are part of the chain, so the ensemble then stops when tuning ends.
+    """
+
+    ensemble: Ensemble
+    chain: Chain
+
+    def __init__(
+        self,
+        target: Target,
+        start: Points,
+        update: SteinUpdate,
+        ensemble_rng: np.random.Generator,
+        chain_rng: np.random.Generator,
+        *,
+        angles: Index | None = None,
+        earlier_draws: Array | None = None,
+        conditional: bool = False,
+    ) -> None:
+        self._target, self._update, self.conditional = target, update, conditional
+        self._ensemble_rng, self._chain_rng = ensemble_rng, chain_rng
+        self._tuning = True
+        self._interleaved = conditional
+        self._warm_up: Iterator[Block] | None = self._warm(start, angles, earlier_draws)
+        self.settled = False
+        self._n_draws = self._next_cycle = 0
+
+    def advance(self, tuning: bool) -> Block:
+        """Return the next draws: during warm-up, one that shows where a particle is."""
+        was_tuning, self._tuning = self._tuning, tuning and not (self.conditional and self._warm_up)
+        if self._warm_up is not None:
+            for block in self._warm_up:
+                if self._tuning:
+                    return block
+            self._warm_up, self._tuning = None, tuning
+        if was_tuning and not tuning:
+            self.chain.forget_troubles()
+        if self._n_draws >= self._next_cycle:
+            self._cycle()
+        n_draws = min(self._next_cycle - self._n_draws, self._longest_block())
+        position, draws = self.chain.run(n_draws, self._current_plan())
+        self._n_draws += n_draws
+        return Block(position, draws, self._stats)
+
+    def resume_from(self, position: Array) -> None:
+        """Carry on after another step method changed these variables or the target."""
+        self._interleaved = True
+        if self._warm_up is None:
+            wrapped = self._target.wrap(position) if isinstance(self._target, OneTurn) else position
+            self.chain.move_to(wrapped)
+
+    def _warm(self, points: Points, angles: Index | None, earlier: Array | None) -> Iterator[Block]:
+        for points in climb(self._target, points):  # noqa: B020
+            yield _glimpse(points.position, points.logp, EnsembleStats(np.median(points.logp)))
+        if angles is not None and len(angles):
+            plausible = points.logp > points.logp.max() - 10 - points.position.shape[1]
+            self._target = OneTurn(self._target, angles, points.position[plausible])
+            points = replace(points, position=self._target.wrap(points.position))
+            earlier = None if earlier is None else self._target.wrap(earlier)
+        self.ensemble = ensemble = Ensemble(self._target, points, self._update, self._ensemble_rng)
+        if earlier is not None:
+            ensemble.learn_from(earlier)
+        while not self.settled and (ensemble.n_cycles < warmup.MAX_CYCLES or self._tuning):
+            ensemble.cycle()
+            self.settled = warmup.is_ready(ensemble)
+            yield _glimpse(*ensemble.typical, _stats(ensemble))
+        self._warm_up_cycles = ensemble.n_cycles
+        position, logp = ensemble.typical
+        # A particle may be stranded far out where the pool is thinnest; the chain must not be.
+        by_excess = np.argsort(logp - ensemble.pool.proposal.log_density(position))
+        chosen = self._chain_rng.choice(by_excess[: 1 + 3 * len(logp) // 4])
+        self.chain = Chain(self._target, position[chosen], logp[chosen], self._chain_rng)
+        self._schedule()
+
+    def _cycle(self) -> None:
+        if not self.conditional:
+            self.ensemble.cycle()
+        elif self._tuning:
+            self.ensemble.refresh(fallback=self.chain.position)
+            self.ensemble.cycle()
+        self._schedule()
+
+    def _schedule(self) -> None:
+        """Plan the draws up to the next cycle, from the ensemble's state alone."""
+        ensemble, self._stats = self.ensemble, _stats(self.ensemble)
+        efficiency = self._stats.pool_efficiency
+        if efficiency < HOPELESS_EFFICIENCY and ensemble.step_size > SHORT_STEP:
+            n_jumps = 2
+        else:  # a long warm-up means thin places that were hard to find, and makes jumps a bargain
+            n_jumps = int(
+                min(1.6 / efficiency + 2 * np.sqrt(self._warm_up_cycles) - 2.5, MAX_JUMPS)
+            )
+        stay_put = (1 - efficiency) ** n_jumps
+        weights = ensemble.pool.weight_by_curvature(self._target.n_curvatures)
+        # A Newton step costs two Hessians. It is worth more than an even split of the cost where
+        # tiles do well, as that shows the local curvature to be a good guide.
+        even_split = 3 / (len(ensemble.scores.mean) + 5)
+        self._plan = Plan(
+            ensemble.pool.proposal,
+            ensemble.history[-1].log_evidence,
+            n_jumps,
+            n_local=MAX_LOCAL if efficiency < 0.7 and not self.conditional else 1,
+            least_local_rate=1.0 if self.conditional else max(stay_put, 0.005),
+            newton_share=max(even_split, efficiency * ensemble.pool.tiled_weight),
+            shape=ensemble.scores,
+            step_size=ensemble.step_size,
+            curvature_kind=int(weights.argmax()),
+        )
+        if self.conditional:
+            self._next_cycle = self._n_draws + (CONDITIONAL_CYCLE if self._tuning else 2**62)
+        else:
+            interval = max(int(400 * efficiency), 100, self._n_draws // 8)
+            self._next_cycle = self._n_draws + interval
+
+    def _current_plan(self) -> Plan:
+        if self._n_draws == 0:  # so that both acceptance rates are defined from the start
+            return replace(self._plan, least_local_rate=1.0)
+        if self._tuning and not self.conditional:  # these draws are thrown away
+            return replace(self._plan, n_jumps=1, n_local=0)
+        return self._plan
+
+    def _longest_block(self) -> int:
+        if self._interleaved or self._n_draws == 0:
+            return 1
+        return LONGEST_TUNING_BLOCK if self._tuning else LONGEST_BLOCK
+
+
+def floats_needed(n_particles: int, dim: int) -> int:
+    """About the peak memory of one sampler: the tiles, and their densities at a cycle's probes."""
+    tiles, probes = capacity(n_particles, dim) + 4 * n_particles, 9 * max(n_particles, 32)
+    return (5 * tiles + probes) * dim**2 + 3 * tiles * probes
+
+
+def _stats(ensemble: Ensemble) -> EnsembleStats:
+    latest = list(ensemble.history)[-1 - min(ensemble.n_cycles // 3, 3) :]
+    thin_mass = sum(cycle.thin_mass for cycle in latest) / len(latest)
+    size = len(ensemble.pool.tiles)
+    return EnsembleStats(latest[-1].median_logp, size, ensemble.efficiency, thin_mass)
+
+
+def _glimpse(position: Array, logp: Array, stats: EnsembleStats) -> Block:
+    draw = Draw(logp[0], 0.0, 0.0, 0, 0, np.nan, np.nan)
+    return Block(position[:1], [draw], stats)

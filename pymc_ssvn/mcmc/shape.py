@@ -1,0 +1,106 @@
+"""Gaussian summaries of the whole posterior."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_ssvn.interface import Array
+from pymc_ssvn.linalg import square_root, squared_norms
+
+PRIOR_POINTS = 4  # the previous fit counts as this many points
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A mean, and a covariance `root @ root.T` whose inverse is `whiten.T @ whiten`."""
+
+    mean: Array
+    root: Array
+    whiten: Array
+
+    @classmethod
+    def from_precision(cls, mean: Array, precision: Array) -> Self:
+        whiten = square_root(precision).T
+        return cls(mean, np.linalg.inv(whiten), whiten)
+
+    @cached_property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.root)[1])
+
+    def diagonalise(self, curvature: Array) -> tuple[Array, Array, Array]:
+        """Return the whitened curvature's eigenvalues, and the maps out of and into its axes."""
+        values, axes = np.linalg.eigh(self.root.T @ curvature @ self.root)
+        return values, self.root @ axes, axes.mT @ self.whiten
+
+    def squared_distance(self, position: Array) -> Array:
+        return squared_norms((position - self.mean) @ self.whiten.T)
+
+    def reshaped(self, shift: Array, variances: Array, axes: Array) -> Self:
+        """Apply a change that is given in whitened coordinates."""
+        scale = np.sqrt(np.clip(variances, 1e-8, 1e8))
+        mean = self.mean + self.root @ shift
+        return type(self)(mean, self.root @ (axes * scale), (axes / scale).T @ self.whiten)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    shape: Shape
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self.shape.mean + rng.standard_normal((n, len(self.shape.mean))) @ self.shape.root.T
+
+    def log_density(self, position: Array) -> Array:
+        log_peak = -self.shape.log_volume - position.shape[1] / 2 * np.log(2 * np.pi)
+        return log_peak - self.shape.squared_distance(position) / 2
+
+
+@dataclass(frozen=True)
+class HeavyTailed:
+    """A multivariate Student-t."""
+
+    shape: Shape
+    dof: float = 3.0
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        stretch = np.sqrt(self.dof / rng.chisquare(self.dof, (n, 1)))
+        return self.shape.mean + stretch * (Gaussian(self.shape).draw(n, rng) - self.shape.mean)
+
+    def log_density(self, position: Array) -> Array:
+        dim = position.shape[1]
+        log_kernel = student_log_density(self.shape.squared_distance(position), self.dof, dim)
+        return log_kernel - self.shape.log_volume
+
+
+def student_log_density(squared_distance: Array, dof: float, dim: int = 1) -> Array:
+    log_peak = gammaln((dof + dim) / 2) - gammaln(dof / 2) - dim / 2 * np.log(dof * np.pi)
+    return log_peak - (dof + dim) / 2 * np.log1p(squared_distance / dof)
+
+
+def fit_shapes(previous: Shape, position: Array, gradient: Array) -> tuple[Shape, Shape]:
+    """Fit one Gaussian to the points' moments and one to their gradients.
+
+    The second minimises the Fisher divergence. It is exact for a Gaussian posterior from any
+    d + 1 points, and needs no curvature, so it sees kinks too.
+    """
+    n, dim = position.shape
+    x = (position - previous.mean) @ previous.whiten.T
+    variances, axes = np.linalg.eigh(_covariance(x))
+    moments = previous.reshaped(x.mean(axis=0), variances, axes)
+
+    score = gradient @ moments.root
+    stretch = axes * np.sqrt(np.clip(variances, 1e-8, 1e8))
+    information, axes = np.linalg.eigh(stretch.T @ _covariance(gradient @ previous.root) @ stretch)
+    # Information is at least 1 without walls, less what sampling noise can take away.
+    least = max(1 - np.sqrt(dim / n), 0.3) ** 4
+    variances = np.maximum(information, least) ** -0.5
+    shift = axes @ (variances * (score.mean(axis=0) @ axes))
+    return moments, moments.reshaped(shift, variances, axes)
+
+
+def _covariance(rows: Array) -> Array:
+    centred = rows - rows.mean(axis=0)
+    scatter = centred.T @ centred + PRIOR_POINTS * np.eye(rows.shape[1])
+    return scatter / (len(rows) - 1 + PRIOR_POINTS)

@@ -1,0 +1,29 @@
+"""When warm-up ends. The ensemble decides, as PyMC 5 does not say how long tuning is."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_ssvn.mcmc.ensemble import HISTORY, Cycle, Ensemble
+
+TOLERATED_THIN_MASS = 0.001
+ENOUGH_CYCLES = 24  # after these, a steady ensemble is ready even if its pool is poor
+MAX_CYCLES = 80  # unless tuning lasts longer
+
+
+def is_ready(ensemble: Ensemble) -> bool:
+    history = list(ensemble.history)
+    # The longer thin places kept turning up, the longer a quiet spell must last to be believed.
+    spell = history[-max(3, 2 * ensemble.n_cycles // 3) :]
+    if len(spell) >= 3 and np.mean([cycle.thin_mass for cycle in spell]) < TOLERATED_THIN_MASS:
+        return True
+    # Tiles reach into a tail one cycle at a time, so a pool that leans on them is given longer.
+    leans_on_tiles = ensemble.efficiency > 0.25 and ensemble.pool.tiled_weight > 0.2
+    return ensemble.n_cycles >= ENOUGH_CYCLES * (2 if leans_on_tiles else 1) and is_steady(history)
+
+
+def is_steady(history: Sequence[Cycle]) -> bool:
+    """Whether logp and the spread on each axis are much the same in both halves of the history."""
+    rows = np.array([[cycle.median_logp, *np.log(cycle.spread + 1e-300)] for cycle in history])
+    change = np.abs(rows[HISTORY // 2 :].mean(axis=0) - rows[: HISTORY // 2].mean(axis=0))
+    return bool(change[0] < 1 + np.sqrt(len(change)) and change[1:].max() < np.log(2))

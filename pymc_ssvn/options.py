@@ -1,0 +1,58 @@
+"""Checks of the options that the entry points share. Each error names its option."""
+
+import math
+import os
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
+
+
+def check_choice(name: str, value: Any, choices: Collection[str | None]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {list(choices)}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+
+
+def check_number(name: str, value: Any, *, zero: bool = False, most: float = math.inf) -> None:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and (number > 0 or (zero and number == 0)) and number <= most):
+        bounds = "0 or more" if zero else "above 0"
+        bounds += f" and at most {most:g}" if most < math.inf else ""
+        raise ValueError(f"`{name}` must be a finite number {bounds}, not {value!r}.")
+
+
+def check_curvature(value: Any, choices: Collection[str]) -> None:
+    if not callable(value) and (not isinstance(value, str) or value not in choices):
+        raise ValueError(
+            f"`curvature` must be a callable or one of {list(choices)}, not {value!r}."
+        )
+
+
+def check_memory(n_particles: int, dim: int, solver: str | None, other_floats: int) -> None:
+    """Refuse a size that needs over half of the machine's memory."""
+    dense = (n_particles * dim) ** 2 if solver == "cholesky" else 0
+    limit = _physical_memory() / 2
+    if (needed := 8 * (dense + other_floats)) <= limit:
+        return
+    way_out = (
+        'Use solver="cg" or lower `n_particles`.'
+        if 8 * other_floats <= limit
+        else "Lower `n_particles`, or use NUTS, which suits models of this size."
+    )
+    raise ValueError(
+        f"{n_particles} particles in {dim} dimensions need about {needed / 2**30:,.0f} GiB of "
+        f"memory, and the limit is {limit / 2**30:.0f} GiB, half of this machine's. {way_out}"
+    )
+
+
+def _physical_memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        return ASSUMED_MEMORY

@@ -1,0 +1,230 @@
+"""`sample_particles`: the paper's algorithms, as published, on a PyMC model."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.exceptions import SamplingError
+from pymc.util import RandomGenerator, get_random_generator
+from rich.progress import Progress
+
+from pymc_ssvn import options
+from pymc_ssvn.initialisation import Initialisation
+from pymc_ssvn.interface import Array, Points
+from pymc_ssvn.mcmc.start import near_modes
+from pymc_ssvn.results import ArviZData
+from pymc_ssvn.stein.dynamics import CORRECTIONS, FIRST_ORDER, NEWTON, Dynamics
+from pymc_ssvn.stein.kernels import Kernel, median_bandwidth
+from pymc_ssvn.stein.solvers import SOLVERS
+from pymc_ssvn.target import starts
+from pymc_ssvn.target.derivatives import Curvature
+from pymc_ssvn.target.layout import Layout, continuous_value_vars
+from pymc_ssvn.target.model import ModelTarget
+from pymc_ssvn.threads import single_blas_thread
+from pymc_ssvn.trace import Iteration, to_arviz
+
+_log = logging.getLogger("pymc_ssvn")
+
+FEATURES_PER_PARTICLE = 4
+DIVERGED_LOSS = 1e6  # of logp, in multiples of its range at the start
+
+
+def sample_particles(
+    draws: int = 200,
+    *,
+    tune: int = 200,
+    n_particles: int = 100,
+    method: str = "ssvn",
+    solver: str = "cholesky",
+    step_size: float | None = None,
+    damping: float = 0.01,
+    correction: str | None = None,
+    curvature: Curvature = "gauss-newton",
+    kernel: str = "gaussian",
+    metric: str = "curvature",
+    bandwidth: float | str | None = None,
+    initvals: Sequence[Mapping[Any, Any]] | None = None,
+    random_seed: RandomGenerator = None,
+    discard_tuned_samples: bool = True,
+    progressbar: bool = True,
+    executor: Any = None,
+    model: pm.Model | None = None,
+    compile_kwargs: dict[str, Any] | None = None,
+) -> ArviZData:
+    """Run a particle flow of Leviyev et al. (2022), arXiv:2204.09039.
+
+    The draws are approximate, as no Metropolis test corrects them: with 30 particles on a 10-d
+    standard normal, sSVN's standard deviations are about 17% too wide. The particles interact,
+    so they are not independent chains and R-hat does not apply. For exact draws use `SSVN`.
+
+    Parameters
+    ----------
+    draws, tune : int
+        The number of iterations to keep, and to run before those.
+    n_particles : int
+        Each becomes a chain of the result.
+    method : {"ssvn", "svn", "svn-block", "ssvgd", "svgd"}
+    solver : {"cholesky", "cg"}
+        For "ssvn" and "svn". "cg" never forms the Stein Hessian.
+    step_size : float, optional
+        By default 0.1 for the Newton methods and 0.02 with ``correction="drift"``. For "svgd"
+        and "ssvgd" the default follows the curvature.
+    damping : float
+        The Levenberg damping λ, in units of curvature.
+    correction : {None, "damping", "drift"}
+        For "ssvn". "damping" turns it into sSVGD over the second half of tuning. "drift" restores
+        the term that the paper drops, at twice the cost.
+    curvature : {"gauss-newton", "hessian"} or callable
+        A callable maps the flat vector of unconstrained values to a matrix.
+    kernel : {"gaussian", "fourier"}
+        "fourier" approximates the Gaussian kernel by random Fourier features.
+    metric : {"curvature", "identity"}
+        The kernel's metric: the particles' mean curvature, or the identity.
+    bandwidth : float or "median", optional
+        By default the dimension.
+    initvals : list of dict, optional
+        One for each particle. By default the particles climb from around the model's initial
+        point, and start scattered about the modes that they find.
+    random_seed, discard_tuned_samples, progressbar, model, compile_kwargs
+        As for ``pm.sample``.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Spreads the evaluations of a costly model over workers.
+
+    Returns
+    -------
+    What ``pm.sample`` returns, with a chain for each particle and a draw for each iteration.
+    """
+    options.check_count("draws", draws, least=1)
+    options.check_count("tune", tune, least=0)
+    options.check_count("n_particles", n_particles, least=2)
+    options.check_curvature(curvature, ["gauss-newton", "hessian"])
+    _check_initvals(initvals, n_particles)
+    model = pm.modelcontext(model)
+    if discrete := [var.name for var in model.discrete_value_vars]:
+        raise ValueError(f"Particles cannot move the discrete {discrete}; use pm.sample with SSVN.")
+    point = model.initial_point(random_seed=0)
+    layout = Layout(model, continuous_value_vars(model, None), point)
+    floats = n_particles * (12 * layout.dim**2 + 3 * (draws + tune) * layout.dim + 8 * n_particles)
+    floats += (kernel == "fourier") * 3 * n_particles**2 * layout.dim
+    dense = method in ("ssvn", "svn") and solver == "cholesky"
+    options.check_memory(n_particles, layout.dim, "cholesky" if dense else None, floats)
+    rng = get_random_generator(random_seed)
+    shape = (FEATURES_PER_PARTICLE * n_particles, layout.dim)
+    chosen_kernel = _kernel(kernel, metric, bandwidth, shape, rng)
+    dynamics = _dynamics(method, solver, chosen_kernel, step_size, damping, correction)
+    position = None if initvals is None else starts.from_initvals(model, layout, initvals, rng)
+
+    needed = curvature if dynamics.needs_curvature else None
+    target = ModelTarget(model, layout, point, needed, executor, compile_kwargs)
+    target.begin_run(point)
+    started, iterations = time.perf_counter(), list[Iteration]()
+    with single_blas_thread(), np.errstate(all="ignore"):
+        if position is None:
+            jitter = Initialisation("jitter", 2.0, model, layout, point)
+            position = near_modes(target, jitter.particles(target, point, n_particles, rng), rng)
+        points = _checked_start(model, target, dynamics, position)
+        with suppress(KeyboardInterrupt), Progress(disable=not progressbar) as progress:
+            flow = _flow(target, dynamics, points, tune, draws, rng)
+            for points in progress.track(flow, tune + draws, description=f"Sampling ({method})"):
+                iterations.append((points.position, points.logp, target.take_counts()))
+    if not iterations:
+        raise KeyboardInterrupt
+    _warn_if_overdamped(dynamics, points)
+    n_tune = min(tune, len(iterations))
+    if discard_tuned_samples and len(iterations) > tune:
+        iterations, n_tune = iterations[tune:], 0
+    return to_arviz(model, layout, iterations, n_tune, time.perf_counter() - started)
+
+
+def _check_initvals(initvals: Any, n_particles: int) -> None:
+    if initvals is None:
+        return
+    if not isinstance(initvals, Sequence) or not all(isinstance(d, Mapping) for d in initvals):
+        raise ValueError("`initvals` must be a list with one dict for each particle.")
+    if len(initvals) != n_particles:
+        raise ValueError(
+            f"`initvals` has {len(initvals)} dicts but `n_particles` is {n_particles}."
+        )
+
+
+def _kernel(
+    kernel: str, metric: str, bandwidth: Any, shape: tuple[int, int], rng: np.random.Generator
+) -> Kernel:
+    options.check_choice("kernel", kernel, ["gaussian", "fourier"])
+    options.check_choice("metric", metric, ["curvature", "identity"])
+    if isinstance(bandwidth, str):
+        options.check_choice("bandwidth", bandwidth, ["median"])
+        bandwidth = median_bandwidth
+    elif bandwidth is not None:
+        options.check_number("bandwidth", bandwidth)
+    frequencies = rng.standard_normal(shape) if kernel == "fourier" else None
+    return Kernel(metric == "curvature", bandwidth, frequencies)
+
+
+def _dynamics(
+    method: str,
+    solver: str,
+    kernel: Kernel,
+    step_size: float | None,
+    damping: float,
+    correction: str | None,
+) -> Dynamics:
+    options.check_choice("method", method, FIRST_ORDER + NEWTON)
+    options.check_choice("solver", solver, SOLVERS)
+    options.check_choice("correction", correction, CORRECTIONS)
+    options.check_number("damping", damping, zero=True)
+    if step_size is not None:
+        options.check_number("step_size", step_size)
+    if correction is not None and method != "ssvn":
+        raise ValueError(f'`correction` applies to method="ssvn", not to {method!r}.')
+    return Dynamics(method, solver, kernel, step_size, damping, correction)
+
+
+def _checked_start(
+    model: pm.Model, target: ModelTarget, dynamics: Dynamics, position: Array
+) -> Points:
+    points = dynamics.evaluate(target, position)
+    if not points.finite.all():
+        index = int(points.finite.argmin())
+        reason = starts.explain_bad_start(model, target.layout.unflatten(position[index]))
+        raise SamplingError(f"Particle {index} cannot start at its `initvals`: {reason}.")
+    if dynamics.method in ("svgd", "svn", "svn-block") and (position == position[0]).all():
+        raise ValueError(f"`initvals` are all equal, and {dynamics.method!r} cannot part them.")
+    return points
+
+
+def _flow(
+    target: ModelTarget,
+    dynamics: Dynamics,
+    points: Points,
+    tune: int,
+    draws: int,
+    rng: np.random.Generator,
+) -> Iterator[Points]:
+    lowest = points.logp.min() - DIVERGED_LOSS * (np.ptp(points.logp) + points.position.shape[1])
+    for t in range(tune + draws):
+        try:
+            displacement = dynamics.displacement(target, points, min((t + 1) / (tune + 1), 1), rng)
+        except np.linalg.LinAlgError:
+            displacement = np.full(points.position.shape, np.nan)
+        points = dynamics.evaluate(target, points.position + displacement)
+        if not (points.logp > lowest).all():
+            raise SamplingError(
+                f"The particles diverged at iteration {t + 1}. Use a smaller `step_size`, or more "
+                "`damping`. If the posterior has hard walls, use pm.sample with SSVN."
+            )
+        yield points
+
+
+def _warn_if_overdamped(dynamics: Dynamics, points: Points) -> None:
+    if dynamics.method in NEWTON:
+        softest = np.linalg.eigvalsh(points.curvature.mean(axis=0))[0]
+        if dynamics.damping > 3 * softest:
+            _log.warning(
+                f"damping={dynamics.damping:g} exceeds the posterior's least curvature, "
+                f"{softest:.2g}, so the particles barely move in that direction. Lower `damping`."
+            )

@@ -1,0 +1,184 @@
+"""`SSVN`, the step method: an adapter between `pm.sample` and the sampler in `mcmc`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import PointType, StatsType
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import BlockedStep, Competence
+from pymc.util import RandomGenerator, get_random_generator
+from pymc.vartypes import discrete_types
+from pytensor.graph.basic import Variable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_ssvn import options
+from pymc_ssvn.initialisation import Initialisation
+from pymc_ssvn.mcmc.sampler import Sampler, floats_needed
+from pymc_ssvn.mcmc.update import SteinUpdate
+from pymc_ssvn.run import Run
+from pymc_ssvn.stein.solvers import SOLVERS, faster_solver
+from pymc_ssvn.target.derivatives import Curvature
+from pymc_ssvn.target.layout import Layout, continuous_value_vars
+from pymc_ssvn.target.model import ModelTarget
+from pymc_ssvn.target.priors import has_evidence
+from pymc_ssvn.threads import single_blas_thread
+
+PROGRESS_COLUMNS = {"jump_acceptance": "Jump accept", "local_acceptance": "Local accept"}
+
+
+class SSVN(BlockedStep):
+    """An exact sampler whose proposals come from a stochastic Stein variational Newton ensemble.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The continuous variables to sample. By default, all of them.
+    n_particles : int, default 32
+        The size of each chain's ensemble. More find more modes and cover harder shapes.
+    step_size : float, default 0.2
+        The time step of the ensemble's sSVN update, at most 1.
+    damping : float, default 1e-4
+        The update's Levenberg damping, relative to the ensemble's mean curvature.
+    curvature : {"auto", "hessian", "gauss-newton"} or callable, default "auto"
+        What stands in for minus the Hessian of logp. "auto" tries both kinds on a hierarchical
+        model and leans on the one that proposes better. A callable maps the flat vector of
+        unconstrained values, in the order of `vars`, to a matrix.
+    solver : {"auto", "cholesky", "cg"}, default "auto"
+        How the update's linear system is solved. "auto" takes the faster for the size.
+    init : {"jitter", "prior"} or an earlier result, default "jitter"
+        Start the particles around the chain's initial point, at prior draws, or at the draws
+        of an earlier result.
+    init_spread : float, default 2
+        The half-width of the jitter, in the unconstrained space.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Spreads the evaluations of a costly model over workers. Use it with ``cores=1``.
+    model : pymc.Model, optional
+        By default, the model in context.
+    rng : int or numpy.random.Generator, optional
+        Only for calling `step` yourself; ``pm.sample`` uses its `random_seed`.
+    compile_kwargs : dict, optional
+        Passed on to PyTensor.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample(step=SSVN())
+    """
+
+    name = "ssvn"
+    default_tune_steps = 100
+    stats_dtypes_shapes: dict[str, tuple[type, list | None]] = {  # noqa: RUF012
+        "lp": (np.float64, []),
+        "jump_acceptance": (np.float64, []),
+        "local_acceptance": (np.float64, []),
+        "n_logp": (np.int64, []),
+        "n_grad": (np.int64, []),
+        "n_hessian": (np.int64, []),
+        "draws_since_move": (np.int64, []),
+        "n_divergent": (np.int64, []),
+        "log_excess": (np.float64, []),
+        "log_mean_weight": (np.float64, []),
+        "ensemble_lp": (np.float64, []),
+        "pool_size": (np.int64, []),
+        "pool_efficiency": (np.float64, []),
+        "pool_thin_mass": (np.float64, []),
+        "warning": (SamplerWarning, None),
+    }
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | Variable | None = None,
+        *,
+        n_particles: int = 32,
+        step_size: float = 0.2,
+        damping: float = 1e-4,
+        curvature: Curvature = "auto",
+        solver: str = "auto",
+        init: Any = "jitter",
+        init_spread: float = 2.0,
+        executor: Any = None,
+        model: pm.Model | None = None,
+        rng: RandomGenerator = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        options.check_count("n_particles", n_particles, least=2)
+        options.check_number("step_size", step_size, most=1)
+        options.check_number("damping", damping, zero=True)
+        options.check_curvature(curvature, ["auto", "hessian", "gauss-newton"])
+        options.check_choice("solver", solver, ["auto", *SOLVERS])
+        self._model = model = pm.modelcontext(model)
+        self.vars = continuous_value_vars(model, vars)
+        point = model.initial_point(random_seed=0)
+        layout = Layout(model, self.vars, point)
+        solver = faster_solver(n_particles, layout.dim) if solver == "auto" else solver
+        options.check_memory(
+            n_particles, layout.dim, solver, floats_needed(n_particles, layout.dim)
+        )
+
+        self._n_particles = n_particles
+        self._update = SteinUpdate(step_size, damping, solver)
+        self._initialisation = Initialisation(init, init_spread, model, layout, point)
+        self._target = ModelTarget(model, layout, point, curvature, executor, compile_kwargs)
+        self._has_evidence = has_evidence(model) and not self._target.is_conditional
+        self.set_rng(get_random_generator(rng))
+
+    def set_rng(self, rng: RandomGenerator) -> None:
+        """Start a new chain. PyMC 5 calls this, and PyMC 6 calls `setup_chain`."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
+        self._run: Run | None = None
+
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
+        self.set_rng(rng)
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        if self._run is None:
+            self._run = Run(self._target, self._new_sampler(point), self._has_evidence)
+        values, stats = self._run.next_draw(point, self.tune)
+        return point | values, [stats]
+
+    def _new_sampler(self, point: PointType) -> Sampler:
+        target = self._target
+        target.begin_run(point)
+        # Separate streams keep the ensemble independent of the chain.
+        ensemble_rng, chain_rng = map(np.random.default_rng, self.rng.integers(2**63, size=(2, 2)))
+        with single_blas_thread(), np.errstate(all="ignore"):
+            start = self._initialisation.particles(target, point, self._n_particles, ensemble_rng)
+        return Sampler(
+            target,
+            start,
+            self._update,
+            ensemble_rng,
+            chain_rng,
+            angles=target.layout.angles,
+            earlier_draws=self._initialisation.earlier_draws,
+            conditional=target.is_conditional,
+        )
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        discrete = var.type.dtype in discrete_types
+        return Competence.INCOMPATIBLE if discrete else Competence.COMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        columns = [
+            TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
+            for stat, header in PROGRESS_COLUMNS.items()
+        ]
+        return columns, {stat: [0.0] * n_chains for stat in PROGRESS_COLUMNS}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
+        return (lambda stats: {stat: stats[stat] for stat in PROGRESS_COLUMNS},)
+
+    # BlockedStep would pickle the constructor's arguments, and an executor cannot be pickled.
+    def __getnewargs_ex__(self) -> tuple[tuple[Any], dict[str, Any]]:
+        return (self.vars,), {"model": self._model}
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {key: value for key, value in vars(self).items() if not key.endswith("__newargs")}
+        return state | {"_run": None}

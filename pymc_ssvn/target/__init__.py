@@ -1,0 +1,1 @@
+"""A PyMC model as batched logp, gradient and curvature. All PyTensor code lives here."""
