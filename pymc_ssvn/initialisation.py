@@ -42,6 +42,7 @@ class Initialisation:
     ) -> Points:
         centre = target.layout.flatten(point)
         position = jittered(np.tile(centre, (n, 1)), self._spread, rng)
+        position[0] = centre  # the jitter may be vast beside a parameter's own scale
         if self.earlier_draws is not None:
             position = representatives(self.earlier_draws, n, rng)
         elif self._from_prior:

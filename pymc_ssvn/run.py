@@ -47,7 +47,9 @@ class Run:
             return self.sampler.advance(self._tuning)
         except RunawayError as error:
             name = self._target.layout.labels[error.axis]
-            raise SamplingError(IMPROPER.format(name=name, sign="the particles run away")) from None
+            raise SamplingError(
+                IMPROPER.format(name=name, sign="the particles spread without bound")
+            ) from None
 
     def _queue(self, block: Block) -> None:
         shared: Stats = dict.fromkeys(COUNTS, 0) | block.ensemble._asdict() | {"warning": None}

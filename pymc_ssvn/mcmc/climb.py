@@ -48,7 +48,7 @@ def climb(target: Target, points: Points) -> Iterator[Points]:
 def without_hopeless(points: Points, rng: np.random.Generator) -> tuple[Points, Points]:
     """Return the points that may carry probability, and all, with copies of those for the rest."""
     mass = log_mass(points)
-    hopeful = (mass > mass.max() - HOPELESS) | (points.logp > points.logp.max() - HOPELESS)
+    hopeful = (mass >= mass.max() - HOPELESS) | (points.logp >= points.logp.max() - HOPELESS)
     copies = rng.choice(np.flatnonzero(hopeful), len(points))
     return points[hopeful], points[np.where(hopeful, np.arange(len(points)), copies)]
 

@@ -18,11 +18,13 @@ HISTORY = 12  # cycles
 THIN = 4.0  # the pool is thin where the posterior exceeds its proposal by this factor
 SITE_THRESHOLD = np.log(2.5)
 LEAST_SHARE = 0.003  # of the mean probe's importance
-TREND_CYCLES = (2, 4, 6, 8, 11, 15, 20, 28, 40, 60, 90)  # every other one while no trend has helped
+# When the trend is fitted; every other time only, while no trend has been of use.
+TREND_CYCLES = (2, 4, 6, 8, 11, 15, 19, 27, 33, 40, 52, 70)
+TREND_MEMORY = 12  # cycles
 TREND_POINTS = 1024
 LARGEST_FOR_TREND = 32  # dimensions; the fit's cost grows with the fourth power
 POOR_EFFICIENCY = 0.25
-RUNAWAY = 1e50
+MOST_SPREAD, MOST_ENTANGLEMENT = 1e50, 1e11
 TARGET_ACCEPTANCE = 0.8
 
 
@@ -38,7 +40,7 @@ class Cycle:
 
 
 class RunawayError(Exception):
-    """The particles are leaving the range of floating point, along `axis`."""
+    """The particles have spread further along `axis` than floating point can follow."""
 
     def __init__(self, axis: int) -> None:
         self.axis = axis
@@ -57,6 +59,7 @@ class Ensemble:
         self.moments = self.scores = Shape.from_precision(
             best.position[0], local_precision(best)[0]
         )
+        self.summits = sites.position[log_mass(sites) >= log_mass(best) - 5]
         self.pool = Pool(sites, self.moments, n)
         self.position, self.logp = particles.position, particles.logp
         # Where the particles were after their last exact move, before sSVN displaced them.
@@ -65,7 +68,7 @@ class Ensemble:
         self.n_cycles = 0
         self.history: deque[Cycle] = deque(maxlen=HISTORY)
         self._visited: deque[tuple[Array, Array]] = deque(maxlen=max(384, 8 * dim) // n + 1)
-        self._weighted: deque[tuple[Array, Array]] = deque(maxlen=6)
+        self._weighted: deque[tuple[Array, Array]] = deque(maxlen=TREND_MEMORY)
 
     @property
     def efficiency(self) -> float:
@@ -87,8 +90,11 @@ class Ensemble:
 
     def cycle(self) -> None:
         """Probe the pool, move the particles, and add tiles where the pool is thin."""
-        if (reach := np.abs(self.position).max(axis=0)).max() > RUNAWAY:
-            raise RunawayError(int(reach.argmax()))
+        overrun = np.maximum(
+            self.moments.spread / MOST_SPREAD, self.moments.entanglement / MOST_ENTANGLEMENT
+        )
+        if not overrun.max() < 1:
+            raise RunawayError(int(overrun.argmax()))
         n, efficiency = len(self.position), self.efficiency if self.history else 0.0
         n_probes = n * max(PROBES // min(n, 32) // (2 if efficiency > 0.7 else 1), 1)
         probing = self.pool.probing()

@@ -4,16 +4,16 @@ from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.stats import rankdata
 
 from pymc_ssvn.interface import Array, Index
-from pymc_ssvn.linalg import squared_norms
 from pymc_ssvn.mcmc.sampler import Block, Sampler
 
 THIN_MASS = 0.03
 LARGEST_GROWTH = 100  # of the particles' spread since warm-up
-LARGEST_CONDITION = 1e9  # of the posterior's axes, each in its own units
 LARGEST_EXPONENT = 300
 DRAWS_BEFORE_COMPARING = 400
+SLOW_LAG = 25
 
 IMPROPER = (
     "The posterior looks improper along {name!r}: {sign}. Give {name!r} a proper prior, or "
@@ -29,12 +29,12 @@ STUCK = (
     "hierarchies for example."
 )
 POORLY_COVERED = (
-    "The proposals cover {mass:.0%} of the posterior badly and local steps diverge there, so a "
+    "The proposals cover {mass:.0%} of the posterior badly and local steps struggle there, so a "
     "tail may be missing. Raise `n_particles` or `draws`, or reparameterize to straighten "
     "funnels and ridges."
 )
 UNVISITED = (
-    "Particles sit in a region that the chain has not visited, so a mode or a tail may be "
+    "Particles found a region that the chain has not visited, so a mode or a tail may be "
     "missing. Raise `n_particles` or `draws`, or rule out unwanted modes with an ordering "
     "or a prior."
 )
@@ -65,20 +65,13 @@ class Health:
 
     def _improper(self) -> str | None:
         ensemble = self._sampler.ensemble
-        spread = np.sqrt(squared_norms(ensemble.moments.root))
-        _, lengths, axes = np.linalg.svd(ensemble.scores.root.T / spread)
         typical_spread = np.median([cycle.spread for cycle in ensemble.history], axis=0)
         if self._first_spread is None:
             self._first_spread = typical_spread
         growth = typical_spread / self._first_spread
         exponent = np.abs(ensemble.typical[0][:, self._exponents]).max(axis=0)
         if (exponent > LARGEST_EXPONENT).any():
-            axis, sign = (
-                self._exponents[exponent.argmax()],
-                "it runs to the limits of floating point",
-            )
-        elif lengths[0] > LARGEST_CONDITION * lengths[-1]:
-            axis, sign = np.abs(axes[0]).argmax(), "it trades off freely against other variables"
+            axis, sign = self._exponents[exponent.argmax()], "it nears overflow"
         elif (growth > LARGEST_GROWTH).any():
             axis, sign = growth.argmax(), "the particles keep spreading"
         else:
@@ -100,15 +93,26 @@ class Health:
             return None
         if block.draws[-1].n_divergent >= 0.01 * max(self._n_draws, 1000):
             return POORLY_COVERED.format(mass=thin_mass)
-        if len(self._recent) >= DRAWS_BEFORE_COMPARING and self._particles_lie_apart():
-            return UNVISITED
-        return None
+        if len(self._recent) < DRAWS_BEFORE_COMPARING:
+            return None
+        draws, ensemble = np.array(self._recent), self._sampler.ensemble
+        if _autocorrelation(rankdata(draws, axis=0), SLOW_LAG).max() > 0.5:
+            return POORLY_COVERED.format(mass=thin_mass)
+        # A pool this thin cannot weigh modes, and the particles may have left one by chance.
+        witnesses = [ensemble.typical[0], ensemble.summits][: 2 if thin_mass > 0.3 else 1]
+        return UNVISITED if any(_lie_apart(points, draws) for points in witnesses) else None
 
-    def _particles_lie_apart(self) -> bool:
-        draws, particles = np.array(self._recent), self._sampler.ensemble.typical[0]
-        # Modes may differ a little on every axis and a lot on none.
-        towards = (particles.mean(axis=0) - draws.mean(axis=0)) / draws.var(axis=0)
-        draws, particles = (np.column_stack([x, x @ towards]) for x in (draws, particles))
-        low, high = draws.min(axis=0), draws.max(axis=0)
-        beyond = np.maximum(low - particles, particles - high) > (high - low) / 4
-        return bool(beyond.sum(axis=0).max() >= max(0.09 * len(particles), 2))
+
+def _autocorrelation(draws: Array, lag: int) -> Array:
+    centred = draws - draws.mean(axis=0)
+    return (centred[lag:] * centred[:-lag]).mean(axis=0) / centred.var(axis=0)
+
+
+def _lie_apart(points: Array, draws: Array) -> bool:
+    """Whether about a tenth of the points lie well outside the range of the draws."""
+    # Modes may differ a little on every axis and a lot on none.
+    towards = (points.mean(axis=0) - draws.mean(axis=0)) / draws.var(axis=0)
+    draws, points = (np.column_stack([x, x @ towards]) for x in (draws, points))
+    low, high = draws.min(axis=0), draws.max(axis=0)
+    beyond = np.maximum(low - points, points - high) > (high - low) / 4
+    return bool(beyond.sum(axis=0).max() >= max(0.09 * len(points), 2))

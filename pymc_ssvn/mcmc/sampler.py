@@ -97,7 +97,7 @@ class Sampler:
         for points in climb(self._target, points):  # noqa: B020
             yield _glimpse(points.position, points.logp, EnsembleStats(np.median(points.logp)))
         if angles is not None and len(angles):
-            plausible = points.logp > points.logp.max() - 10 - points.position.shape[1]
+            plausible = points.logp >= points.logp.max() - 10 - points.position.shape[1]
             self._target = OneTurn(self._target, angles, points.position[plausible])
             points = replace(points, position=self._target.wrap(points.position))
             earlier = None if earlier is None else self._target.wrap(earlier)

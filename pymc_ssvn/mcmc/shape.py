@@ -15,20 +15,33 @@ PRIOR_POINTS = 4  # the previous fit counts as this many points
 
 @dataclass(frozen=True)
 class Shape:
-    """A mean, and a covariance `root @ root.T` whose inverse is `whiten.T @ whiten`."""
+    """A mean, and the covariance `root @ root.T`."""
 
     mean: Array
     root: Array
-    whiten: Array
 
     @classmethod
     def from_precision(cls, mean: Array, precision: Array) -> Self:
-        whiten = square_root(precision).T
-        return cls(mean, np.linalg.inv(whiten), whiten)
+        return cls(mean, np.linalg.inv(square_root(precision)).T)
+
+    @cached_property
+    def spread(self) -> Array:
+        return np.sqrt(squared_norms(self.root))
+
+    @cached_property
+    def whiten(self) -> Array:
+        """The inverse of `root`, taken without the axes' units, which may differ by any factor."""
+        return np.linalg.inv(self.root / self.spread[:, None]) / self.spread
+
+    @property
+    def entanglement(self) -> Array:
+        """On each axis, the spread over what would remain if all other axes were known."""
+        return self.spread * np.sqrt(squared_norms(self.whiten.T))
 
     @cached_property
     def log_volume(self) -> float:
-        return float(np.linalg.slogdet(self.root)[1])
+        unitless = self.root / self.spread[:, None]
+        return float(np.linalg.slogdet(unitless)[1] + np.log(self.spread).sum())
 
     def diagonalise(self, curvature: Array) -> tuple[Array, Array, Array]:
         """Return the whitened curvature's eigenvalues, and the maps out of and into its axes."""
@@ -42,7 +55,7 @@ class Shape:
         """Apply a change that is given in whitened coordinates."""
         scale = np.sqrt(np.clip(variances, 1e-8, 1e8))
         mean = self.mean + self.root @ shift
-        return type(self)(mean, self.root @ (axes * scale), (axes / scale).T @ self.whiten)
+        return type(self)(mean, self.root @ (axes * scale))
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,15 @@ def is_ready(ensemble: Ensemble) -> bool:
     history = list(ensemble.history)
     # The longer thin places kept turning up, the longer a quiet spell must last to be believed.
     spell = history[-max(3, 2 * ensemble.n_cycles // 3) :]
-    if len(spell) >= 3 and np.mean([cycle.thin_mass for cycle in spell]) < TOLERATED_THIN_MASS:
+    thin_mass = np.mean([cycle.thin_mass for cycle in spell])
+    if len(spell) >= 3 and thin_mass < TOLERATED_THIN_MASS:
         return True
-    # Tiles reach into a tail one cycle at a time, so a pool that leans on them is given longer.
-    leans_on_tiles = ensemble.efficiency > 0.25 and ensemble.pool.tiled_weight > 0.2
-    return ensemble.n_cycles >= ENOUGH_CYCLES * (2 if leans_on_tiles else 1) and is_steady(history)
+    # A pool of some use gets longer if it is still thin, or if it leans on tiles, which reach
+    # into a tail one cycle at a time.
+    unfinished = thin_mass > 0.02 or ensemble.pool.tiled_weight > 0.2
+    best = min(cycle.mean_excess for cycle in history)
+    promising = unfinished and best < 4
+    return ensemble.n_cycles >= ENOUGH_CYCLES * (2 if promising else 1) and is_steady(history)
 
 
 def is_steady(history: Sequence[Cycle]) -> bool:

@@ -109,4 +109,5 @@ def _evaluate(
         if len(models) > MODELS_KEPT:
             del models[next(iter(models))]
     with single_blas_thread(), np.errstate(all="ignore"):
-        return models[token][name](position, context)
+        # What arrives may be unaligned or read-only, which compiled code cannot take.
+        return models[token][name](position.copy(), [value.copy() for value in context])

@@ -1,0 +1,52 @@
+"""Posteriors in plain NumPy, for testing the samplers without compiling anything."""
+
+import numpy as np
+
+from pymc_ssvn.interface import Points
+from pymc_ssvn.mcmc.sampler import Sampler
+from pymc_ssvn.mcmc.start import jittered
+from pymc_ssvn.mcmc.update import SteinUpdate
+
+
+class Banana:
+    """x is standard normal, and y is normal around x² with standard deviation 0.5."""
+
+    n_curvatures = 1
+
+    def exact(self, n, rng):
+        x, noise = rng.standard_normal((2, n))
+        return np.column_stack([x, x**2 + 0.5 * noise])
+
+    def straighten(self, position):
+        """Map exact draws to independent standard normals."""
+        x, y = position[..., 0], position[..., 1]
+        return np.stack([x, (y - x**2) / 0.5], axis=-1)
+
+    def logp(self, position):
+        return -(self.straighten(position) ** 2).sum(axis=1) / 2
+
+    def gradient(self, position):
+        x, residual = self.straighten(position).T
+        return self.logp(position), np.column_stack([4 * x * residual - x, -2 * residual])
+
+    def expand(self, position, kind=0):
+        x, residual = self.straighten(position).T
+        rows = [[1 + 16 * x**2 - 4 * residual, -8 * x], [-8 * x, np.full_like(x, 4)]]
+        return Points(position, *self.gradient(position), np.moveaxis(np.array(rows), -1, 0))
+
+
+def banana_sampler(ensemble_seed, chain_seed):
+    """A sampler that has warmed up."""
+    target, rng = Banana(), np.random.default_rng(ensemble_seed)
+    start = target.expand(jittered(np.zeros((32, 2)), 2, rng))
+    update = SteinUpdate(0.2, 1e-4, "cholesky")
+    sampler = Sampler(target, start, update, rng, np.random.default_rng(chain_seed))
+    sampler.advance(tuning=False)
+    return sampler
+
+
+def take(sampler, n_draws):
+    blocks = []
+    while sum(map(len, blocks)) < n_draws:
+        blocks.append(sampler.advance(tuning=False).position)
+    return np.concatenate(blocks)[:n_draws]

@@ -1,0 +1,135 @@
+"""Models whose derivatives PyTensor lacks, and the finite differences that replace them."""
+
+import logging
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+from pymc_ssvn import SSVN
+from pymc_ssvn.target import differences
+from pymc_ssvn.target.graph import FlatGraph
+from tests.black_boxes import BlackBox, model_of
+from tests.checks import assert_follows, draws_from_grid, sample, total
+
+SCALES = np.array([1e-3, 50.0])
+
+
+@pytest.fixture
+def said(caplog):
+    caplog.set_level(logging.INFO, logger="pymc_ssvn")
+    return lambda: [r.getMessage() for r in caplog.records if r.name == "pymc_ssvn"]
+
+
+def censored_gamma():
+    shape = pm.Uniform("x", 0.5, 8)
+    pm.Censored("y", pm.Gamma.dist(shape, 1), lower=None, upper=3, observed=[1.2, 2.1, 3.0])
+    grid = np.linspace(0.5, 8, 5000)
+    exact = stats.gamma(grid)
+    return draws_from_grid(grid, exact.logpdf(1.2) + exact.logpdf(2.1) + exact.logsf(3))
+
+
+def product():
+    pm.Potential("tilt", pt.prod(pm.Normal("x", shape=2)) / 2)
+    return stats.norm(0, np.sqrt(4 / 3))
+
+
+def interpolated():
+    pm.Interpolated("x", np.array([0.0, 1, 4]), np.array([0.0, 0.5, 0]))
+    return stats.triang(0.25, scale=4)
+
+
+def von_mises():
+    angles = np.array([0.3, -0.5, 0.1, 1.0])
+    pm.VonMises("y", 0, pm.Exponential("x", 0.5), observed=angles)
+    grid = np.linspace(1e-3, 30, 20_000)
+    return draws_from_grid(grid, grid * (np.cos(angles).sum() - 0.5) - 4 * np.log(special.i0(grid)))
+
+
+def scan():
+    x = pm.Normal("x")
+    path = pytensor.scan(
+        lambda a, b: a / 2 + b, outputs_info=x, non_sequences=x, n_steps=2, return_updates=False
+    )
+    pm.Normal("y", path[-1], observed=0.0)
+    return stats.norm(0, (1 + 1.75**2) ** -0.5)
+
+
+@pytest.mark.parametrize("build", [censored_gamma, product, interpolated, von_mises, scan])
+def test_awkward_second_derivatives(build, said):
+    with pm.Model() as model:
+        exact = build()
+    assert_follows(sample(model).posterior["x"], exact)
+    assert len(said()) <= 1
+
+
+def test_ode(said):
+    times, observed = [1.0, 2.0], np.array([0.62, 0.35])
+    ode = pm.ode.DifferentialEquation(lambda y, t, p: -p[0] * y[0], times, n_states=1, n_theta=1)
+    with pm.Model() as model:
+        rate = pm.Uniform("rate", 0, 2)
+        pm.Normal("y", ode(y0=[1.0], theta=[rate])[:, 0], 0.05, observed=observed)
+        step = SSVN(n_particles=8)
+    grid = np.linspace(0, 2, 5000)
+    log_density = -((np.exp(-np.outer(grid, times)) - observed) ** 2).sum(axis=1) / 2 / 0.05**2
+    idata = sample(model, step, chains=1, draws=400, tune=0)
+    assert_follows(idata.posterior["rate"], draws_from_grid(grid, log_density))
+    assert "finite differences" in said()[0]
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_black_box_and_true_counts(has_gradient, said):
+    gradient = (lambda x: -x / SCALES**2) if has_gradient else None
+    box = BlackBox(lambda x: -np.sum((x / SCALES) ** 2) / 2, gradient)
+    model = model_of(box)
+    step = SSVN(model=model)
+    before = box.calls, box.gradient_op and box.gradient_op.calls
+    idata = sample(model, step, discard_tuned_samples=False)
+    assert_follows(idata.posterior["x"], stats.norm(0, SCALES))
+    assert total(idata, "n_logp") + total(idata, "n_grad") == box.calls - before[0]
+    assert total(idata, "n_grad") == (box.gradient_op.calls - before[1] if has_gradient else 0)
+    assert total(idata, "n_hessian") == 0
+    [line] = said()
+    assert ("Hessian by finite differences" if has_gradient else "costs 5 evaluations") in line
+
+
+def test_a_wrong_symbolic_hessian_is_caught(regression, said, monkeypatch):
+    monkeypatch.setattr(FlatGraph, "hessian_product", lambda self, gradient: -self.direction)
+    idata = sample(regression, draws=5, discard_tuned_samples=False)
+    assert total(idata, "n_hessian") == 0
+    [line] = said()
+    assert "finite differences" in line
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_differences_respect_scales(seed):
+    rng = np.random.default_rng(seed)
+    scales, centre, mixing = (
+        10.0 ** rng.uniform(-5, 5, 3),
+        rng.normal(size=3),
+        rng.normal(size=(6, 3)),
+    )
+
+    def arguments(position):
+        return (position - centre) / scales @ mixing.T
+
+    def logp(position):
+        return -np.logaddexp(arguments(position), -arguments(position)).sum(axis=1)
+
+    def gradient(position):
+        return -np.tanh(arguments(position)) @ mixing / scales
+
+    z = centre + 0.2 * scales * rng.normal(size=(1, 3))
+    exact = -(mixing.T / np.cosh(arguments(z)) ** 2) @ mixing
+    first = differences.jacobian_of_gradient(
+        gradient, z, gradient(z), differences.stride_for(1, False)
+    )
+    slope, second = differences.hessian_of_logp(logp, z, logp(z), differences.stride_for(2, False))
+    for hessian in (first, second):
+        np.testing.assert_allclose(
+            hessian[0] * np.outer(scales, scales), exact, atol=0.05 * abs(exact).max()
+        )
+    np.testing.assert_allclose(slope * scales, gradient(z) * scales, atol=0.05)

@@ -1,0 +1,140 @@
+"""What users do with a result: save it, plot it, compare models and continue from it."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import arviz as az
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+import zarr
+from matplotlib import pyplot
+from scipy import special, stats
+
+from pymc_ssvn import SSVN, log_evidence, plot_ensemble
+from tests.checks import LIMIT, QUIETLY, assert_follows, sample, total
+
+
+@pytest.fixture(scope="module")
+def idata(regression, regression_step):
+    with regression:
+        return pm.sample(
+            step=regression_step, chains=2, random_seed=1, discard_tuned_samples=False, **QUIETLY
+        )
+
+
+def assert_evidence(idata, exact):
+    evidence = log_evidence(idata)
+    assert evidence.reliable
+    assert evidence.se < 0.03
+    assert abs(evidence.value - exact) < LIMIT * evidence.se
+
+
+def test_evidence_of_a_conjugate_model_from_netcdf(idata, tmp_path):
+    readings = idata.observed_data["y"].values
+    normal_part = stats.multivariate_normal(cov=np.eye(3) + 4).logpdf(readings.T).sum()
+    poisson_part = special.gammaln(5) - 5 * np.log(4) - np.log(2)
+    idata.to_netcdf(tmp_path / "run.nc")
+    assert_evidence(az.from_netcdf(tmp_path / "run.nc"), normal_part + poisson_part)
+
+
+def test_evidence_of_two_modes_and_a_simplex():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0.5, 2)
+        pm.NormalMixture("y", [0.3, 0.7], pm.math.stack([x, -x]), 0.1, observed=1.5)
+        pm.Multinomial("counts", 6, pm.Dirichlet("p", [1, 2, 3]), observed=[1, 1, 4])
+    modes = [0.3, 0.7] @ stats.norm([0.5, -0.5], np.hypot(2, 0.1)).pdf(1.5)
+    counts = stats.dirichlet_multinomial([1, 2, 3], 6).logpmf([1, 1, 4])
+    assert_evidence(sample(model), np.log(modes) + counts)
+
+
+@pytest.mark.parametrize(
+    ("change", "doubt"),
+    [
+        (lambda w: w + np.random.default_rng(0).normal(0, 5, w.shape), "too few"),
+        (lambda w: w + np.array([[0], [0.3]]), "chains disagree"),
+    ],
+)
+def test_doubtful_evidence_says_why(idata, change, doubt, caplog):
+    found = xr.Dataset({name: idata.sample_stats[name] for name in idata.sample_stats.data_vars})
+    found["log_mean_weight"] = change(found["log_mean_weight"])
+    assert not log_evidence(xr.DataTree.from_dict({"sample_stats": found})).reliable
+    assert doubt in caplog.text
+
+
+def test_continuing_shortens_warm_up_and_flat_priors_have_no_evidence(tmp_path):
+    with pm.Model() as model:
+        y = np.random.default_rng(0).normal(5e3, 30, 50)
+        pm.Normal("y", pm.Flat("level"), pm.HalfFlat("sigma"), observed=y)
+    options = {"discard_tuned_samples": False, "random_seed": 1, "chains": 2, **QUIETLY}
+    first = pm.sample(step=SSVN(model=model), model=model, **options)
+    first.to_netcdf(tmp_path / "run.nc")
+    step = SSVN(model=model, init=az.from_netcdf(tmp_path / "run.nc"))
+    second = pm.sample(step=step, model=model, **options)
+    assert_follows(second.posterior["level"], stats.t(48, y.mean(), y.std() / np.sqrt(48)))
+    assert total(second, "n_hessian") < total(first, "n_hessian") / 2
+    with pytest.raises(ValueError, match="flat"):
+        log_evidence(second)
+
+
+@pytest.mark.parametrize(("name", "problem"), [("other", "no draws of"), ("mu", "has shape")])
+def test_init_from_another_model_names_the_variable(idata, name, problem):
+    with pm.Model():
+        pm.Normal(name, shape=5)
+        with pytest.raises(ValueError, match=problem) as caught:
+            SSVN(init=idata)
+    assert name in str(caught.value)
+
+
+def test_zarr_keeps_the_draws_of_a_killed_run(regression, regression_step, tmp_path):
+    script = """
+import os, pickle, sys
+import pymc as pm
+from pymc.backends.zarr import ZarrTrace
+
+model, step = pickle.load(sys.stdin.buffer)
+pm.sample(
+    tune=100, chains=1, step=step, model=model, random_seed=1, progressbar=False,
+    trace=ZarrTrace("run.zarr", draws_per_chunk=100),
+    callback=lambda trace, draw: draw.draw_idx == 350 and os.kill(os.getpid(), 9),
+)
+"""
+    pickled = cloudpickle.dumps((regression, regression_step))
+    # PyMC 5's ZarrTrace reads back pickles that it has just written.
+    env = os.environ | {"NUMCODECS_ALLOW_UNSAFE_PICKLE_DECODE": "1"}
+    killed = subprocess.run([sys.executable, "-c", script], input=pickled, cwd=tmp_path, env=env)
+    assert killed.returncode == -signal.SIGKILL
+    whole = sample(regression, regression_step, chains=1)
+    saved = zarr.open_group(str(tmp_path / "run.zarr"), mode="r")["posterior/mu"][:]
+    np.testing.assert_array_equal(saved[:, 100:300], whole.posterior["mu"][:, :200])
+
+
+def test_predictions_and_loo(idata, regression):
+    with regression:
+        predictive = pm.sample_posterior_predictive(idata, var_names=["counts"], random_seed=1)
+        with_likelihood = pm.compute_log_likelihood(idata.copy(), var_names=["counts"])
+    zero = predictive.posterior_predictive["counts"][..., 0] == 0
+    assert abs(zero.mean() - 0.8**5) < LIMIT * np.sqrt(0.25 / 1000)
+    exact = stats.nbinom([4, 5, 3], 3 / 4).logpmf([1, 0, 2]).sum()
+    loo = az.loo(with_likelihood)
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(exact, abs=0.15)
+
+
+@pytest.mark.parametrize("plot", [az.plot_trace, az.plot_rank, az.plot_pair, az.plot_ess])
+def test_arviz_plots(idata, plot):
+    pyplot.close("all")
+    plot(idata)
+    assert any(axes.has_data() for axes in pyplot.gcf().axes)
+
+
+def test_ensemble_plot_shows_each_chain_with_its_warm_up(idata):
+    lines = plot_ensemble(idata).axes[1].lines[1:]
+    assert len(lines) == 2
+    assert lines[0].get_xdata()[0] == -idata.warmup_sample_stats.sizes["draw"]
+    np.testing.assert_array_equal(
+        lines[1].get_ydata()[-1000:], idata.sample_stats["pool_efficiency"][1]
+    )

@@ -1,0 +1,184 @@
+"""`SSVN` behaves like PyMC's own step methods."""
+
+import sys
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.exceptions import SamplingError
+from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from pymc_ssvn import SSVN
+from pymc_ssvn.mcmc.chain import Chain
+from tests.checks import assert_follows, sample, warnings_of
+
+
+def assert_right(idata):
+    readings = idata.observed_data["y"].values
+    precision = len(readings) + 1 / 4
+    exact = stats.norm(readings.sum(axis=0) / precision, precision**-0.5)
+    assert_follows(idata.posterior["mu"], exact)
+    assert_follows(idata.posterior["rate"], stats.gamma(5, scale=1 / 4))
+
+
+def test_defaults(regression, regression_step, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stdout, raising=False)
+    with regression:
+        idata = pm.sample(step=regression_step, random_seed=1)
+    assert_right(idata)
+    assert "Jump accept" in capsys.readouterr().out
+    assert list(idata.posterior["mu"].group) == ["a", "b"]
+    assert (az.summary(idata)["r_hat"].astype(float) <= 1.01).all()
+
+
+def test_statistics(regression, regression_step):
+    idata = sample(regression, regression_step, discard_tuned_samples=False)
+    found, last = idata.sample_stats, idata.posterior.isel(chain=0, draw=-1)
+    point = {"mu": last["mu"].values, "rate_log__": np.log(last["rate"].values)}
+    logp = regression.compile_logp(mode="FAST_COMPILE")(point)
+    assert found["lp"][0, -1].item() == pytest.approx(logp)
+    for name in ("jump_acceptance", "local_acceptance"):
+        assert 0.3 < found[name].mean() < 1
+    for name in ("n_logp", "n_grad", "n_hessian"):
+        assert found[name].sum() > 0
+        assert idata.warmup_sample_stats[name].sum() > 0
+    assert not warnings_of(idata)
+
+
+@pytest.mark.parametrize("tune", [0, 5])
+def test_short_tuning_still_gives_the_posterior(regression, regression_step, tune):
+    assert_right(sample(regression, regression_step, tune=tune, initvals={"mu": [300.0, -300.0]}))
+
+
+def test_one_draw(regression, regression_step):
+    idata = sample(regression, regression_step, draws=1, tune=0, chains=1)
+    assert idata.posterior["mu"].shape == (1, 1, 2)
+
+
+@pytest.mark.parametrize(("cores", "context"), [(1, None), (2, "fork"), (2, "spawn")])
+def test_a_seed_fixes_the_draws(regression, regression_step, cores, context):
+    first = sample(regression, regression_step, draws=300)
+    second = sample(regression, regression_step, draws=300, cores=cores, mp_ctx=context)
+    np.testing.assert_array_equal(first.posterior["mu"], second.posterior["mu"])
+    np.testing.assert_array_equal(first.sample_stats["n_logp"], second.sample_stats["n_logp"])
+    assert not np.array_equal(*first.sample_stats["ensemble_lp"].values)
+
+
+def test_ctrl_c_keeps_the_draws_so_far(regression, regression_step, monkeypatch):
+    run, seen = Chain.run, []
+
+    def interrupted(*args):
+        if len(seen) > 400:
+            raise KeyboardInterrupt
+        return run(*args)
+
+    whole = sample(regression, regression_step, chains=1)
+    monkeypatch.setattr(Chain, "run", interrupted)
+    part = sample(regression, regression_step, chains=1, callback=lambda **kw: seen.append(kw))
+    n = len(seen) - 100
+    assert 300 < n < 1000
+    np.testing.assert_array_equal(part.posterior["mu"], whole.posterior["mu"][:, :n])
+
+
+def test_blas_has_one_thread_inside_and_is_restored(regression, regression_step, monkeypatch):
+    def threads():
+        return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
+
+    run, inside = Chain.run, set()
+    monkeypatch.setattr(Chain, "run", lambda *args: inside.update(threads()) or run(*args))
+    with threadpool_limits(2):
+        before = threads()
+        sample(regression, regression_step, draws=5, chains=1, blas_cores=None)
+        assert (inside, threads()) == ({1}, before)
+
+
+def test_new_data_of_another_length(regression, regression_step):
+    original = regression["readings"].get_value()
+    sample(regression, regression_step, draws=5)
+    try:
+        pm.set_data({"readings": np.full((40, 2), [25.0, -7.0])}, model=regression)
+        assert_right(sample(regression, regression_step))
+    finally:
+        pm.set_data({"readings": original}, model=regression)
+
+
+def test_a_resized_variable_is_named():
+    with pm.Model() as model:
+        centres = pm.Data("centres", np.zeros(2))
+        pm.Normal("effect", centres, shape=centres.shape)
+        step = SSVN()
+        pm.set_data({"centres": np.zeros(3)})
+    with pytest.raises(ValueError, match=r"'effect' had shape \(2,\).*new SSVN"):
+        sample(model, step)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"solver": "cg", "curvature": "gauss-newton", "init": "prior"},
+        {"n_particles": 2, "step_size": 1, "damping": 0, "curvature": lambda z: np.eye(3)},
+    ],
+)
+def test_options_keep_the_posterior(regression, options):
+    assert_right(sample(regression, SSVN(model=regression, **options)))
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("n_particles", 1),
+        ("n_particles", 8.0),
+        ("step_size", 0),
+        ("step_size", 1.5),
+        ("step_size", np.nan),
+        ("damping", -1),
+        ("damping", np.inf),
+        ("curvature", "fisher"),
+        ("curvature", np.eye(3)),
+        ("curvature", lambda z: np.eye(2)),
+        ("solver", "lu"),
+        ("init", "map"),
+        ("init", {"mu": 0}),
+        ("init_spread", 0),
+        ("executor", 2),
+    ],
+)
+def test_a_bad_option_is_named(regression, name, value):
+    with pytest.raises((ValueError, TypeError), match=f"`{name}`"):
+        SSVN(model=regression, **{name: value})
+
+
+def test_unsuitable_variables_are_named():
+    with pm.Model():
+        count = pm.Poisson("count", 3)
+        with pytest.raises(ValueError, match=r"no continuous.*count"):
+            SSVN()
+        level = pm.Flat("level")
+        with pytest.raises(ValueError, match=r"discrete.*count"):
+            SSVN([count, level])
+        with pytest.raises(ValueError, match=r"prior.*level"):
+            SSVN(init="prior")
+        pm.Normal("y", level, observed=pm.Minibatch(np.zeros(9), batch_size=3), total_size=9)
+        with pytest.raises(ValueError, match="logp is random"):
+            SSVN()
+
+
+def test_an_impossible_start_names_the_term():
+    with pm.Model() as model:
+        pm.Exponential("waiting", pm.HalfNormal("rate"), observed=-1.0)
+    with pytest.raises(SamplingError, match=r"finite.*waiting"):
+        sample(model)
+
+
+@pytest.mark.parametrize(
+    ("dim", "options", "way_out"),
+    [(50_000, {}, "NUTS"), (100, {"n_particles": 2000, "solver": "cholesky"}, "n_particles")],
+)
+def test_a_size_beyond_memory_is_refused(dim, options, way_out):
+    with pm.Model():
+        pm.Normal("x", shape=dim)
+        with pytest.raises(ValueError, match=f"memory, and the limit is.*{way_out}"):
+            SSVN(**options)

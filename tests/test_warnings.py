@@ -1,0 +1,88 @@
+"""A run that cannot be trusted says so, once for each chain, and says what to do."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.exceptions import SamplingError
+
+from pymc_ssvn.mcmc import warmup
+from pymc_ssvn.mcmc.chain import Chain
+from tests.checks import sample, warnings_of
+
+
+def unconstrained():
+    pm.Flat("loose")
+    pm.Normal("fine")
+
+
+def only_a_sum_is_known():
+    pm.Normal("y", pm.Flat("loose", shape=2).sum(), observed=1.0)
+
+
+def separated_classes():
+    pm.Bernoulli("y", logit_p=pm.Flat("loose") * np.array([-1, 1, 2]), observed=[0, 1, 1])
+
+
+def scale_from_one_reading():
+    pm.Normal("y", 0, pm.HalfFlat("loose"), observed=1.0)
+
+
+@pytest.mark.parametrize(
+    "build", [unconstrained, only_a_sum_is_known, separated_classes, scale_from_one_reading]
+)
+def test_improper_posterior(build):
+    with pm.Model() as model:
+        build()
+    try:
+        messages = warnings_of(sample(model))
+    except SamplingError as error:
+        messages = [str(error)] * 2
+    assert len(messages) == 2
+    assert all("improper along 'loose'" in message for message in messages)
+
+
+def test_unsettled_warm_up(regression, regression_step, monkeypatch, caplog):
+    monkeypatch.setattr(warmup, "is_ready", lambda ensemble: False)
+    [message] = warnings_of(sample(regression, regression_step, chains=1))
+    assert "did not settle" in message
+    assert "`tune`" in message
+    assert caplog.text.count(message) == 1
+
+
+def test_stuck_chain(regression, regression_step, monkeypatch):
+    run = Chain.run
+
+    def from_a_spike(chain, *args):
+        chain.logp = 1e3
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Chain, "_step_locally", lambda self, weight, plan: weight)
+            return run(chain, *args)
+
+    monkeypatch.setattr(Chain, "run", from_a_spike)
+    idata = sample(regression, regression_step)
+    assert ["stuck" in message for message in warnings_of(idata)] == [True, True]
+    assert idata.sample_stats["draws_since_move"].max() == 1000
+
+
+def test_a_funnel_too_large_to_cover():
+    with pm.Model() as model:
+        z = pm.Flat("z", shape=41)
+        log_density = -(z[0] ** 2) / 18 - 40 * z[0] - (z[1:] ** 2).sum() * pt.exp(-2 * z[0]) / 2
+        pm.Potential("funnel", log_density)
+    messages = warnings_of(sample(model))
+    assert messages
+    assert all("Raise `" in message for message in messages)
+
+
+def test_modes_that_jumps_cannot_join():
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=50)
+        u = pt.stack([x - 4, -x - 4])
+        pm.Potential("two skewed modes", pt.logsumexp((u - pt.exp(u)).sum(axis=1)))
+    idata = sample(model)
+    one_sided = np.ptp(np.sign(idata.posterior["x"].values.sum(axis=2)), axis=1) == 0
+    assert one_sided.any()
+    for chain in np.flatnonzero(one_sided):
+        [message] = warnings_of(idata.isel(chain=[chain]))
+        assert "has not visited" in message
