@@ -44,7 +44,7 @@ class Initialisation:
         position = jittered(np.tile(centre, (n, 1)), self._spread, rng)
         position[0] = centre  # the jitter may be vast beside a parameter's own scale
         if self.earlier_draws is not None:
-            position = representatives(self.earlier_draws, n, rng)
+            position = self.earlier_draws[representatives(self.earlier_draws, n, rng)]
         elif self._from_prior:
             drawn = starts.prior_draws(self._model, target.layout, n, rng)
             position = np.where(np.isfinite(drawn), drawn, position)

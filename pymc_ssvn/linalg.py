@@ -62,6 +62,25 @@ def positive_definite(matrices: Array, floor: float = 1e-10) -> Array:
     return from_eigen(np.maximum(np.abs(values), floor), scale[..., None] * vectors)
 
 
+def decoupled(matrices: Array, most_axes: int = 3) -> Array:
+    """Cut the axes that make a matrix indefinite loose from the others.
+
+    In a Hessian those are mostly scales. Their cross terms with locations are zero on average,
+    so this is near the Gauss-Newton matrix, without knowledge of the model.
+    """
+    result, rows = matrices.copy(), np.arange(len(matrices))
+    for _ in range(most_axes):
+        _, values, vectors = unitless_eigh(result[rows])
+        indefinite = values[:, 0] < 0
+        rows, axes = rows[indefinite], np.abs(vectors[indefinite, :, 0]).argmax(axis=1)
+        own = np.abs(result[rows, axes, axes])
+        result[rows, axes, :] = result[rows, :, axes] = 0
+        result[rows, axes, axes] = own
+        if not len(rows):
+            break
+    return result
+
+
 def square_root(matrices: Array) -> Array:
     """Return R with R Rᵀ = A, also where A is singular or slightly indefinite by rounding."""
     try:

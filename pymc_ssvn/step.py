@@ -24,7 +24,6 @@ from pymc_ssvn.target.derivatives import Curvature
 from pymc_ssvn.target.layout import Layout, continuous_value_vars
 from pymc_ssvn.target.model import ModelTarget
 from pymc_ssvn.target.priors import has_evidence
-from pymc_ssvn.threads import single_blas_thread
 
 PROGRESS_COLUMNS = {"jump_acceptance": "Jump accept", "local_acceptance": "Local accept"}
 
@@ -145,11 +144,11 @@ class SSVN(BlockedStep):
         target.begin_run(point)
         # Separate streams keep the ensemble independent of the chain.
         ensemble_rng, chain_rng = map(np.random.default_rng, self.rng.integers(2**63, size=(2, 2)))
-        with single_blas_thread(), np.errstate(all="ignore"):
-            start = self._initialisation.particles(target, point, self._n_particles, ensemble_rng)
+        start = {name: value.copy() for name, value in point.items()}  # PyMC reuses its arrays
         return Sampler(
             target,
-            start,
+            lambda n: self._initialisation.particles(target, start, n, ensemble_rng),
+            self._n_particles,
             self._update,
             ensemble_rng,
             chain_rng,

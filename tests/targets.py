@@ -38,9 +38,12 @@ class Banana:
 def banana_sampler(ensemble_seed, chain_seed):
     """A sampler that has warmed up."""
     target, rng = Banana(), np.random.default_rng(ensemble_seed)
-    start = target.expand(jittered(np.zeros((32, 2)), 2, rng))
+
+    def starts(n):
+        return target.expand(jittered(np.zeros((n, 2)), 2, rng))
+
     update = SteinUpdate(0.2, 1e-4, "cholesky")
-    sampler = Sampler(target, start, update, rng, np.random.default_rng(chain_seed))
+    sampler = Sampler(target, starts, 32, update, rng, np.random.default_rng(chain_seed))
     sampler.advance(tuning=False)
     return sampler
 

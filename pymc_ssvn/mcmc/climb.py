@@ -5,13 +5,14 @@ that found a small mode towards the rest.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_ssvn.interface import Array, Mask, Points, Target
-from pymc_ssvn.linalg import apply, diagonals, from_eigen, unitless_eigh
+from pymc_ssvn.linalg import apply, decoupled, diagonals, from_eigen, unitless_eigh
 
-MAX_ITERATIONS = 100
+STRAGGLING, MAX_ITERATIONS = 5, 100
 MAX_RESCALINGS = 12
 HOPELESS = 30
 WAYPOINTS = np.array([0.01, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
@@ -22,7 +23,7 @@ def climb(target: Target, points: Points) -> Iterator[Points]:
     """Take Newton steps until no particle gains much; yields after each step."""
     dim = points.position.shape[1]
     active = np.arange(len(points))
-    for _ in range(MAX_ITERATIONS):
+    for iteration in range(1, MAX_ITERATIONS + 1):
         offset = np.abs(points.position - np.median(points.position, axis=0))
         reach = 2 * np.maximum(offset[active], np.median(offset, axis=0))
         here = points[active]
@@ -35,7 +36,8 @@ def climb(target: Target, points: Points) -> Iterator[Points]:
         better = log_mass(there) > log_mass(here[gaining])
         active = active[gaining][better]
         points = points.with_rows(active, there[better])
-        if len(active) and (leader := points.logp.argmax()) not in active:
+        leader = points.logp.argmax()
+        if iteration >= STRAGGLING and len(active) and leader not in active:
             # Stragglers on the slopes of a mode that is already known have nothing to add.
             following = _rises_all_the_way(target, points[active], points.position[leader])
             points = points.with_rows(active[following], points[np.full(following.sum(), leader)])
@@ -45,12 +47,10 @@ def climb(target: Target, points: Points) -> Iterator[Points]:
             return
 
 
-def without_hopeless(points: Points, rng: np.random.Generator) -> tuple[Points, Points]:
-    """Return the points that may carry probability, and all, with copies of those for the rest."""
+def hopeful(points: Points) -> Mask:
+    """Which of the points that have climbed may carry any probability."""
     mass = log_mass(points)
-    hopeful = (mass >= mass.max() - HOPELESS) | (points.logp >= points.logp.max() - HOPELESS)
-    copies = rng.choice(np.flatnonzero(hopeful), len(points))
-    return points[hopeful], points[np.where(hopeful, np.arange(len(points)), copies)]
+    return (mass >= mass.max() - HOPELESS) | (points.logp >= points.logp.max() - HOPELESS)
 
 
 def log_mass(points: Points) -> Array:
@@ -81,13 +81,18 @@ def _spectrum(points: Points) -> tuple[Array, Array, Array]:
 
 
 def _directions(points: Points, reach: Array) -> list[Array]:
-    """Newton's step, and one damped to stay within `reach` on each axis, for kinks and cliffs."""
-    scale, values, vectors = _spectrum(points)
-    slope = points.gradient / scale
-    newton = apply(vectors, apply(vectors.mT, slope) / values)
+    """Steps worth trying. The last stays within `reach` on each axis, for kinks and cliffs."""
+    variants = [points]
+    if not np.array_equal(curvature := decoupled(points.curvature), points.curvature):
+        variants.append(replace(points, curvature=curvature))
+    directions = []
+    for variant in variants:
+        scale, values, vectors = _spectrum(variant)
+        slope = points.gradient / scale
+        directions.append(apply(vectors, apply(vectors.mT, slope) / values) / scale)
     damping = np.abs(slope) / (scale * reach + 1 / (1 + np.abs(slope)))
     damped = from_eigen(values, vectors) + damping[..., None] * np.eye(reach.shape[1])
-    return [newton / scale, np.linalg.solve(damped, slope[..., None])[..., 0] / scale]
+    return [*directions, np.linalg.solve(damped, slope[..., None])[..., 0] / scale]
 
 
 def _rises_all_the_way(target: Target, points: Points, summit: Array) -> Mask:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ssvn.interface import Array, Index, Points, Target
-from pymc_ssvn.mcmc.climb import local_precision, log_mass, without_hopeless
+from pymc_ssvn.mcmc.climb import local_precision, log_mass
 from pymc_ssvn.mcmc.moves import trajectory
 from pymc_ssvn.mcmc.pool import Pool, Survey
 from pymc_ssvn.mcmc.shape import Shape, fit_shapes
+from pymc_ssvn.mcmc.start import representatives
 from pymc_ssvn.mcmc.trend import best_trend
 from pymc_ssvn.mcmc.update import SteinUpdate
 
@@ -20,7 +21,7 @@ SITE_THRESHOLD = np.log(2.5)
 LEAST_SHARE = 0.003  # of the mean probe's importance
 # When the trend is fitted; every other time only, while no trend has been of use.
 TREND_CYCLES = (2, 4, 6, 8, 11, 15, 19, 27, 33, 40, 52, 70)
-TREND_MEMORY = 12  # cycles
+TREND_MEMORY = 6  # cycles
 TREND_POINTS = 1024
 LARGEST_FOR_TREND = 32  # dimensions; the fit's cost grows with the fourth power
 POOR_EFFICIENCY = 0.25
@@ -50,17 +51,18 @@ class Ensemble:
     """Depends on the target and its own random stream alone, never on the chain."""
 
     def __init__(
-        self, target: Target, climbed: Points, update: SteinUpdate, rng: np.random.Generator
+        self, target: Target, sites: Points, n: int, update: SteinUpdate, rng: np.random.Generator
     ) -> None:
         self._target, self._update, self._rng = target, update, rng
-        n, dim = climbed.position.shape
-        sites, particles = without_hopeless(climbed, rng)
+        dim = sites.position.shape[1]
+        picked = representatives(sites.position, 2 * n, rng)
+        particles = sites[picked[:n]]
         best = sites[np.argsort(log_mass(sites))[-1:]]
         self.moments = self.scores = Shape.from_precision(
             best.position[0], local_precision(best)[0]
         )
         self.summits = sites.position[log_mass(sites) >= log_mass(best) - 5]
-        self.pool = Pool(sites, self.moments, n)
+        self.pool = Pool(sites[np.unique(picked)], self.moments, n)
         self.position, self.logp = particles.position, particles.logp
         # Where the particles were after their last exact move, before sSVN displaced them.
         self.typical = particles.position, particles.logp

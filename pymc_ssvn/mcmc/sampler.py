@@ -1,6 +1,6 @@
 """One ensemble and one chain, and the schedule that joins them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,9 +10,10 @@ from pymc_ssvn.interface import Array, Index, Points, Target
 from pymc_ssvn.mcmc import warmup
 from pymc_ssvn.mcmc.angles import OneTurn
 from pymc_ssvn.mcmc.chain import Chain, Draw, Plan
-from pymc_ssvn.mcmc.climb import climb
+from pymc_ssvn.mcmc.climb import hopeful
 from pymc_ssvn.mcmc.ensemble import Ensemble
 from pymc_ssvn.mcmc.pool import capacity
+from pymc_ssvn.mcmc.start import scout
 from pymc_ssvn.mcmc.update import SteinUpdate
 
 MAX_JUMPS, MAX_LOCAL = 24, 3
@@ -52,7 +53,8 @@ class Sampler:
     def __init__(
         self,
         target: Target,
-        start: Points,
+        starts: Callable[[int], Points],
+        n_particles: int,
         update: SteinUpdate,
         ensemble_rng: np.random.Generator,
         chain_rng: np.random.Generator,
@@ -65,7 +67,9 @@ class Sampler:
         self._ensemble_rng, self._chain_rng = ensemble_rng, chain_rng
         self._tuning = True
         self._interleaved = conditional
-        self._warm_up: Iterator[Block] | None = self._warm(start, angles, earlier_draws)
+        self._warm_up: Iterator[Block] | None = self._warm(
+            starts, n_particles, angles, earlier_draws
+        )
         self.settled = False
         self._n_draws = self._next_cycle = 0
 
@@ -93,15 +97,20 @@ class Sampler:
             wrapped = self._target.wrap(position) if isinstance(self._target, OneTurn) else position
             self.chain.move_to(wrapped)
 
-    def _warm(self, points: Points, angles: Index | None, earlier: Array | None) -> Iterator[Block]:
-        for points in climb(self._target, points):  # noqa: B020
+    def _warm(
+        self, starts: Callable[[int], Points], n: int, angles: Index | None, earlier: Array | None
+    ) -> Iterator[Block]:
+        for points in scout(self._target, starts, n, widely=earlier is None):
             yield _glimpse(points.position, points.logp, EnsembleStats(np.median(points.logp)))
+        points = points[hopeful(points)]
         if angles is not None and len(angles):
             plausible = points.logp >= points.logp.max() - 10 - points.position.shape[1]
             self._target = OneTurn(self._target, angles, points.position[plausible])
             points = replace(points, position=self._target.wrap(points.position))
             earlier = None if earlier is None else self._target.wrap(earlier)
-        self.ensemble = ensemble = Ensemble(self._target, points, self._update, self._ensemble_rng)
+        self.ensemble = ensemble = Ensemble(
+            self._target, points, n, self._update, self._ensemble_rng
+        )
         if earlier is not None:
             ensemble.learn_from(earlier)
         while not self.settled and (ensemble.n_cycles < warmup.MAX_CYCLES or self._tuning):

@@ -1,13 +1,17 @@
-"""Finds a finite starting point for every particle."""
+"""Finds a starting point for every particle."""
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pymc_ssvn.interface import Array, Points, Target
-from pymc_ssvn.linalg import apply, square_root
-from pymc_ssvn.mcmc.climb import climb, local_precision, without_hopeless
+from pymc_ssvn.interface import Array, Index, Points, Target
+from pymc_ssvn.linalg import apply, square_root, squared_norms
+from pymc_ssvn.mcmc.climb import climb, hopeful, local_precision
 from pymc_ssvn.mcmc.update import move_safely
 
 WIDE_TRIES, NARROWING_TRIES = 10, 40
+FEW_DIMENSIONS = 16
+VALLEY_DEPTH = 3
 
 
 class NoFiniteStartError(Exception):
@@ -35,10 +39,34 @@ def finite_start(
     return points[np.resize(np.flatnonzero(points.finite), len(points))]
 
 
+def scout(
+    target: Target, starts: Callable[[int], Points], n: int, widely: bool
+) -> Iterator[Points]:
+    """Climb from fresh starts, yielding all points after each step.
+
+    In few dimensions climbs are cheap, so there are more than `n`, and more again if they show
+    that the posterior has several modes.
+    """
+    points = starts(n)
+    if widely := widely and points.position.shape[1] <= FEW_DIMENSIONS:
+        points += starts(n)
+    for points in climb(target, points):  # noqa: B020
+        yield points
+    if widely and _has_valley(target, points[hopeful(points)]):
+        for more in climb(target, starts(4 * n)):
+            yield points + more
+
+
+def _has_valley(target: Target, points: Points) -> bool:
+    midpoints = (points.position + points.position[points.logp.argmax()]) / 2
+    return bool((target.logp(midpoints) < points.logp - VALLEY_DEPTH).any())
+
+
 def near_modes(target: Target, points: Points, rng: np.random.Generator) -> Array:
     """Climb, then scatter each particle by its own curvature, so that no two coincide."""
     *_, points = climb(target, points)
-    _, points = without_hopeless(points, rng)
+    kept = hopeful(points)
+    points = points.with_rows(~kept, points[rng.choice(np.flatnonzero(kept), np.sum(~kept))])
     root = np.linalg.inv(square_root(local_precision(points))).mT
     return move_safely(target, points, apply(root, rng.standard_normal(points.position.shape)))[0]
 
@@ -47,11 +75,12 @@ def jittered(position: Array, spread: float, rng: np.random.Generator) -> Array:
     return position + spread * rng.uniform(-1, 1, position.shape)
 
 
-def representatives(draws: Array, n: int, rng: np.random.Generator) -> Array:
-    """Pick half at random, and half far from all picked before, so that a small mode gets one."""
-    scaled = draws / (draws.std(axis=0) + 1e-300)
-    picked, distance = [], np.full(len(draws), np.inf)
-    for count in range(n):
-        picked.append(rng.integers(len(draws)) if 2 * count < n else distance.argmax())
-        distance = np.minimum(distance, ((scaled - scaled[picked[-1]]) ** 2).sum(axis=1))
-    return draws[picked]
+def representatives(position: Array, n: int, rng: np.random.Generator) -> Index:
+    """Pick rows in turn at random and far from all picked before, so that a small mode gets one."""
+    scaled = position / (position.std(axis=0) + 1e-300)
+    picked, distance = rng.integers(len(position), size=n), np.full(len(position), np.inf)
+    for turn in range(n):
+        if turn % 2:
+            picked[turn] = distance.argmax()
+        distance = np.minimum(distance, squared_norms(scaled - scaled[picked[turn]]))
+    return picked

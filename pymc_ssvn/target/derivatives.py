@@ -61,28 +61,26 @@ class Derivatives:
             self.functions["user"] = UserCurvature(curvature)
             self.functions["user"](self._trials, self._context)
             return ["user"]
+        # Where "auto" has no Gauss-Newton matrix, the decoupled Hessian takes its place.
+        kinds = ["hessian", "decoupled"] if curvature == "auto" else ["hessian"]
         if curvature is None or "gradient" not in self.functions:
-            return ["hessian"]
-        kinds, problems = [], []
-        slow = curvature == "auto" and graph.compiles_slowly()
-        if curvature == "gauss-newton" or (
-            curvature == "auto" and not slow and has_hierarchy(graph.model)
-        ):
+            return kinds
+        if curvature == "auto" and graph.compiles_slowly():
+            _log.info("SSVN takes the Hessian by finite differences, to save a long compilation.")
+            return kinds
+        notes = []
+        if curvature == "gauss-newton" or (curvature == "auto" and has_hierarchy(graph.model)):
             if reason := self._add("gauss-newton", lambda: GaussNewton(graph, **compile_kwargs)):
-                problems.append(f"SSVN uses the Hessian in place of Gauss-Newton ({reason}).")
+                notes.append(f"SSVN uses the Hessian in place of Gauss-Newton ({reason}).")
             elif curvature == "gauss-newton":
                 return ["gauss-newton"]
             else:
-                kinds.append("gauss-newton")
-        if slow:
-            reason = "the symbolic one would be slow to compile"
-        else:
-            reason = self._add("hessian", lambda: Hessian(graph, **compile_kwargs), self._agrees)
-        if reason:
-            problems.append(f"SSVN takes the Hessian by finite differences ({reason}).")
-        if problems:
-            _log.info(" ".join(problems))
-        return [*kinds, "hessian"]
+                kinds = ["gauss-newton", "hessian"]
+        if reason := self._add("hessian", lambda: Hessian(graph, **compile_kwargs), self._agrees):
+            notes.append(f"SSVN takes the Hessian by finite differences ({reason}).")
+        if notes:
+            _log.info(" ".join(notes))
+        return kinds
 
     def _add(
         self,

@@ -1,12 +1,13 @@
 """A PyMC model as a `Target`, with a count of every evaluation."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_ssvn.interface import Array, Points
-from pymc_ssvn.linalg import symmetrised
+from pymc_ssvn.linalg import decoupled, symmetrised
 from pymc_ssvn.target import differences
 from pymc_ssvn.target.derivatives import Curvature, Derivatives
 from pymc_ssvn.target.graph import FlatGraph
@@ -76,8 +77,14 @@ class ModelTarget:
         return logp, gradient
 
     def expand(self, position: Array, kind: int = 0) -> Points:
+        if (name := self._compiled.kinds[kind]) == "decoupled":
+            points = self._expand(position, "hessian")
+            return replace(points, curvature=decoupled(points.curvature))
+        return self._expand(position, name)
+
+    def _expand(self, position: Array, name: str) -> Points:
         n, dim = position.shape
-        name, curvature = self._compiled.kinds[kind], np.full((n, dim, dim), np.nan)
+        curvature = np.full((n, dim, dim), np.nan)
         if name in self._functions:
             logp, gradient = self._raw_gradient(position)
             live = np.isfinite(logp)
