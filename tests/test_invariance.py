@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_ssvn.mcmc import chain, moves
-from pymc_ssvn.mcmc.chain import Chain, Plan
+from pymc_ssvn.mcmc import moves
+from pymc_ssvn.mcmc.chain import Chain
 from pymc_ssvn.mcmc.mixture import Mixture
+from pymc_ssvn.mcmc.plan import Plan
 from pymc_ssvn.mcmc.shape import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.mcmc.tiles import Tiles
-from pymc_ssvn.mcmc.trend import Trend
+from pymc_ssvn.mcmc.trend_fit import fit_trend
 from tests.checks import LEVELS, LIMIT
 from tests.targets import Banana
 
@@ -53,7 +54,7 @@ def lopsided_mixture():
     rng = np.random.default_rng(2)
     draws = TARGET.exact(300, rng)
     tiles = Tiles.around(TARGET.expand(draws[draws[:, 0] > 0][:5]), SHAPE)
-    trend = Trend.fit(draws * 0.8, np.ones(300), slice(None, None, -1))
+    trend = fit_trend(draws * 0.8, np.ones(300), slice(None, None, -1))
     broad = [Gaussian(SHAPE), HeavyTailed(SHAPE), trend, replace(trend, stretched=True)]
     return Mixture(broad, tiles, np.concatenate([np.full(4, 0.1), np.full(20, 0.03)]))
 
@@ -98,7 +99,7 @@ def test_chain_breaks_if_its_test_ignores_the_rate_of_local_steps(monkeypatch):
 
     def unaware(self, weight, plan):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(chain, "log_local_rate", lambda *_: 0.0)
+            patch.setattr(Plan, "log_local_rate", lambda *_: 0.0)
             return step_locally(self, weight, plan)
 
     monkeypatch.setattr(Chain, "_step_locally", unaware)

@@ -13,10 +13,10 @@ from tests.targets import banana_sampler, take
 
 def test_ensemble_runs_on_and_ignores_the_chain():
     first, second = banana_sampler(1, chain_seed=2), banana_sampler(1, chain_seed=3)
-    cycles, particles = first.ensemble.n_cycles, first.ensemble.position
+    cycles, particles = first.ensemble.history.n_cycles, first.ensemble.position
     second.chain.move_to(np.array([6.0, 36.0]))
     assert not np.array_equal(take(first, 2000), take(second, 2000))
-    assert first.ensemble.n_cycles >= cycles + 4
+    assert first.ensemble.history.n_cycles >= cycles + 4
     assert not np.array_equal(first.ensemble.position, particles)
     assert np.array_equal(first.ensemble.position, second.ensemble.position)
     assert np.array_equal(

@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 import pytest
 from pymc.exceptions import SamplingError
 
-from pymc_ssvn.mcmc import warmup
 from pymc_ssvn.mcmc.chain import Chain
+from pymc_ssvn.mcmc.history import History
 from tests.checks import sample, warnings_of
 
 
@@ -43,7 +43,7 @@ def test_improper_posterior(build):
 
 
 def test_unsettled_warm_up(regression, regression_step, monkeypatch, caplog):
-    monkeypatch.setattr(warmup, "is_ready", lambda ensemble: False)
+    monkeypatch.setattr(History, "is_ready", lambda *_: False)
     [message] = warnings_of(sample(regression, regression_step, chains=1))
     assert "did not settle" in message
     assert "`tune`" in message

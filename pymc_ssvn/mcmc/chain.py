@@ -1,32 +1,15 @@
 """The Markov chain whose states are the draws."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_ssvn.interface import Array, Target
-from pymc_ssvn.mcmc.mixture import Mixture
 from pymc_ssvn.mcmc.moves import newton_step, trajectory
-from pymc_ssvn.mcmc.shape import Shape
+from pymc_ssvn.mcmc.plan import Plan
 
 DIVERGENT_LOG_RATIO = -1000
-
-
-@dataclass(frozen=True)
-class Plan:
-    """All that the chain is told. After tuning, nothing in it depends on the chain."""
-
-    proposal: Mixture
-    log_evidence: float
-    n_jumps: int
-    n_local: int  # chances of a local step in each draw
-    least_local_rate: float
-    newton_share: float  # of the local steps; the rest are trajectories
-    shape: Shape
-    step_size: float
-    curvature_kind: int
 
 
 class Draw(NamedTuple):
@@ -48,7 +31,7 @@ class Chain:
         self._target, self._rng = target, rng
         self.position, self.logp = position, logp
         self._jumps = self._jumps_accepted = self._steps = self._steps_accepted = 0
-        self._draws_since_move = self._n_divergent = 0
+        self._draws_since_move = self._divergences = self._n_divergent = 0
 
     def forget_troubles(self) -> None:
         self._draws_since_move = self._n_divergent = 0
@@ -67,7 +50,8 @@ class Chain:
         # An offer is taken when its bar is above the chain's log weight.
         bars = (log_weights + rng.standard_exponential(len(offers))).tolist()
         weights = log_weights.tolist()
-        log_uniforms = (-rng.standard_exponential((n_draws, plan.n_local))).tolist()
+        log_uniforms = -rng.standard_exponential((n_draws, plan.n_local))
+        lowest = log_uniforms.min(axis=1, initial=0).tolist()
         weight = float(self.logp - log_density[-1])
 
         positions, draws = np.empty((n_draws, len(self.position))), []
@@ -81,9 +65,12 @@ class Chain:
             self._draws_since_move += 1
             if taken >= 0:
                 self.position, self.logp, self._draws_since_move = offers[taken], logp[taken], 0
-            for log_uniform in log_uniforms[t]:
-                if log_uniform < log_local_rate(weight, plan):
-                    weight = self._step_locally(weight, plan)
+            if lowest[t] < plan.log_local_rate(weight):
+                divergences = self._divergences
+                for log_uniform in log_uniforms[t].tolist():
+                    if log_uniform < plan.log_local_rate(weight):
+                        weight = self._step_locally(weight, plan)
+                self._n_divergent += self._divergences > divergences
             positions[t] = self.position
             draws.append(
                 Draw(
@@ -106,22 +93,16 @@ class Chain:
         else:
             proposal = trajectory(self._target, here, plan.shape, plan.step_size, rng)
             if weight - plan.log_evidence > math.log(2 * plan.n_jumps):  # beyond help from jumps
-                self._n_divergent += -np.inf < proposal.log_ratio.item() < DIVERGENT_LOG_RATIO
+                self._divergences += -np.inf < proposal.log_ratio.item() < DIVERGENT_LOG_RATIO
         self._steps += 1
         # The chance of trying this step depends on the state, so it is part of the test.
-        bar = -rng.standard_exponential() + log_local_rate(weight, plan) - proposal.log_ratio.item()
+        bar = -rng.standard_exponential() + plan.log_local_rate(weight) - proposal.log_ratio.item()
         if bar >= 0:
             return weight
         new_weight = (proposal.logp - plan.proposal.log_density(proposal.position)).item()
-        if not log_local_rate(new_weight, plan) > bar:
+        if not plan.log_local_rate(new_weight) > bar:
             return weight
         self.position, self.logp = proposal.position[0], proposal.logp.item()
         self._steps_accepted += 1
         self._draws_since_move = 0
         return new_weight
-
-
-def log_local_rate(log_weight: float, plan: Plan) -> float:
-    """Local steps are spent where the pool is so thin that jumps would leave the chain in place."""
-    log_rate = 2 * (log_weight - plan.log_evidence - math.log(plan.n_jumps + 6))
-    return max(min(log_rate, 0.0), math.log(plan.least_local_rate))

@@ -1,43 +1,28 @@
 """The particles, and the cycle by which they explore the posterior and fill the pool."""
 
 from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_ssvn.interface import Array, Index, Points, Target
 from pymc_ssvn.mcmc.climb import local_precision, log_mass
+from pymc_ssvn.mcmc.history import History
 from pymc_ssvn.mcmc.moves import trajectory
 from pymc_ssvn.mcmc.pool import Pool, Survey
-from pymc_ssvn.mcmc.shape import Shape, fit_shapes
+from pymc_ssvn.mcmc.shape import Gaussian, Shape, fit_shapes
 from pymc_ssvn.mcmc.start import representatives
-from pymc_ssvn.mcmc.trend import best_trend
+from pymc_ssvn.mcmc.trend_fit import TrendFitter
 from pymc_ssvn.mcmc.update import SteinUpdate
 
 PROBES = 256  # for 32 particles
-HISTORY = 12  # cycles
-THIN = 4.0  # the pool is thin where the posterior exceeds its proposal by this factor
+EARLY_CYCLES = 24
 SITE_THRESHOLD = np.log(2.5)
 LEAST_SHARE = 0.003  # of the mean probe's importance
 # When the trend is fitted; every other time only, while no trend has been of use.
 TREND_CYCLES = (2, 4, 6, 8, 11, 15, 19, 27, 33, 40, 52, 70)
-TREND_MEMORY = 6  # cycles
-TREND_POINTS = 1024
-LARGEST_FOR_TREND = 32  # dimensions; the fit's cost grows with the fourth power
 POOR_EFFICIENCY = 0.25
 MOST_SPREAD, MOST_ENTANGLEMENT = 1e50, 1e11
 TARGET_ACCEPTANCE = 0.8
-
-
-@dataclass(frozen=True)
-class Cycle:
-    """What one cycle showed."""
-
-    log_evidence: float
-    mean_excess: float  # of the posterior over the proposal; 1 is perfect
-    thin_mass: float  # the posterior probability of where the pool is thin
-    median_logp: float
-    spread: Array  # the particles' median absolute deviation on each axis
 
 
 class RunawayError(Exception):
@@ -62,25 +47,18 @@ class Ensemble:
             best.position[0], local_precision(best)[0]
         )
         self.summits = sites.position[log_mass(sites) >= log_mass(best) - 5]
-        self.pool = Pool(sites[np.unique(picked)], self.moments, n)
+        self.pool = Pool(sites[np.unique(picked)], self.moments, n, target.n_curvatures)
         self.position, self.logp = particles.position, particles.logp
         # Where the particles were after their last exact move, before sSVN displaced them.
         self.typical = particles.position, particles.logp
         self.step_size = dim**-0.25
-        self.n_cycles = 0
-        self.history: deque[Cycle] = deque(maxlen=HISTORY)
+        self.history = History()
         self._visited: deque[tuple[Array, Array]] = deque(maxlen=max(384, 8 * dim) // n + 1)
-        self._weighted: deque[tuple[Array, Array]] = deque(maxlen=TREND_MEMORY)
-
-    @property
-    def efficiency(self) -> float:
-        """The effective share of the pool's proposals, over the latest cycles."""
-        recent = list(self.history)[-1 - min(self.n_cycles // 3, 3) :]
-        return 1 / max(float(np.median([cycle.mean_excess for cycle in recent])), 1)
+        self._trend_fitter = TrendFitter()
 
     def learn_from(self, draws: Array) -> None:
         """Start from what earlier draws of the posterior show."""
-        self._weighted.append((draws, np.full(len(draws), 0.5)))
+        self._trend_fitter.remember(draws)
         self._fit_trend()
 
     def refresh(self, fallback: Array) -> None:
@@ -97,8 +75,9 @@ class Ensemble:
         )
         if not overrun.max() < 1:
             raise RunawayError(int(overrun.argmax()))
-        n, efficiency = len(self.position), self.efficiency if self.history else 0.0
-        n_probes = n * max(PROBES // min(n, 32) // (2 if efficiency > 0.7 else 1), 1)
+        n, efficiency = len(self.position), self.history.efficiency
+        fewer = efficiency > 0.7 and self.history.thin_mass < 1e-4
+        n_probes = n * max(PROBES // min(n, 32) // (2 if fewer else 1), 1)
         probing = self.pool.probing()
         probes = probing.draw(n_probes, self._rng)
         position = np.concatenate([probes, self.position])
@@ -107,15 +86,17 @@ class Ensemble:
 
         landed = self._jump(survey.log_importance, n_probes)
         moved = position[landed]
-        if self.n_cycles > 1 and efficiency < POOR_EFFICIENCY:
+        if self.history.n_cycles > 1 and efficiency < POOR_EFFICIENCY:
             moved = self._glide(moved)
         self._flow(moved, survey.nearest_tile[landed])
 
-        self._remember(survey, probes)
+        over_gaussian = logp[:n_probes] - Gaussian(self.scores).log_density(probes)
+        self.history.record(survey, over_gaussian, *self.typical)
+        self._trend_fitter.remember(self.typical[0])
+        self._trend_fitter.remember(probes, survey.probe_shares)
         self._add_sites(position, logp, survey, n_probes)
-        self.n_cycles += 1
         due = TREND_CYCLES if self.pool.trend_weight > 0.1 else TREND_CYCLES[1::2]
-        if self.n_cycles in due and self.history[-1].mean_excess > 1.2:
+        if self.history.n_cycles in due and self.history.cycles[-1].mean_excess > 1.2:
             self._fit_trend()
 
     def _jump(self, log_importance: Array, n_probes: int) -> Index:
@@ -149,31 +130,16 @@ class Ensemble:
         points = points[np.resize(usable, len(points))]
         self.typical = points.position, points.logp
         self._visited.append((points.position, points.gradient))
-        if self.n_cycles % 3 == 2 and self.n_cycles < 2 * HISTORY and len(self._visited) > 2:
+        if (
+            self.history.n_cycles % 3 == 2
+            and self.history.n_cycles < EARLY_CYCLES
+            and len(self._visited) > 2
+        ):
             self._visited.popleft()  # the first positions are the least typical
         visited = map(np.concatenate, zip(*self._visited, strict=True))
         self.moments, self.scores = fit_shapes(self.scores, *visited)
         self.pool.set_shapes(self.moments, self.scores)
         self.position, self.logp = self._update(self._target, points, self._rng)
-
-    def _remember(self, survey: Survey, probes: Array) -> None:
-        n_probes, (position, logp) = len(probes), self.typical
-        importance = np.exp(np.minimum(survey.log_importance[:n_probes], np.log(n_probes))) + 1e-300
-        share = importance / importance.sum()
-        excess = np.exp(np.clip(survey.log_excess, -600, 20))
-        # Probes cannot see a place that they never reach, but a particle stranded there does.
-        stranded = float(np.mean(excess[n_probes:] > THIN**2))
-        self.history.append(
-            Cycle(
-                survey.log_evidence,
-                mean_excess=float(max(share @ excess[:n_probes], np.median(excess[n_probes:]))),
-                thin_mass=max(float(share @ (excess[:n_probes] > THIN)), stranded),
-                median_logp=float(np.median(logp)),
-                spread=np.median(np.abs(position - np.median(position, axis=0)), axis=0),
-            )
-        )
-        weights = np.concatenate([share / (share @ share), np.full(len(position), 0.5)])
-        self._weighted.append((np.concatenate([probes, position]), weights))
 
     def _add_sites(self, position: Array, logp: Array, survey: Survey, n_probes: int) -> None:
         """Spend Hessians where the pool is thinnest, unless next to no probability lies there."""
@@ -186,7 +152,7 @@ class Ensemble:
         chosen = chosen[logp[chosen] > -np.inf]
 
         # Each kind of curvature gets sites as its tiles have earned weight.
-        odds = self.pool.weight_by_curvature(self._target.n_curvatures) + 0.2
+        odds = self.pool.weight_by_curvature() + 0.2
         kinds = np.searchsorted(np.cumsum(odds[:-1]), odds.sum() * self._rng.random(len(chosen)))
         parts = [self._target.expand(position[chosen[kinds == k]], k) for k in np.unique(kinds)]
         if parts and (sites := sum(parts[1:], parts[0])).finite.any():
@@ -194,11 +160,5 @@ class Ensemble:
             self.pool.add(sites[sites.finite], kinds, self.moments, survey.log_evidence)
 
     def _fit_trend(self) -> None:
-        position, weights = map(np.concatenate, zip(*self._weighted, strict=True))
-        if position.shape[1] > LARGEST_FOR_TREND:
-            return
-        chance = np.minimum(TREND_POINTS * weights / weights.sum(), 1)
-        kept = self._rng.random(len(weights)) < chance
-        weights = weights[kept] / chance[kept]
-        if trend := best_trend(position[kept], weights * weights.sum() / (weights @ weights)):
+        if trend := self._trend_fitter.fit(self._rng):
             self.pool.set_trend(trend)

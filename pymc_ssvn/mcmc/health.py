@@ -65,7 +65,7 @@ class Health:
 
     def _improper(self) -> str | None:
         ensemble = self._sampler.ensemble
-        typical_spread = np.median([cycle.spread for cycle in ensemble.history], axis=0)
+        typical_spread = np.median([cycle.spread for cycle in ensemble.history.cycles], axis=0)
         if self._first_spread is None:
             self._first_spread = typical_spread
         growth = typical_spread / self._first_spread

@@ -42,13 +42,15 @@ class Survey:
     """How well the pool covers the posterior, judged at the probes and then the particles."""
 
     log_evidence: float
+    probe_shares: Array  # of the posterior's probability
     log_excess: Array  # the log of the normalised posterior over the pool's proposal
     log_importance: Array  # the same over the density that the probes were drawn from
     nearest_tile: Index  # negative where a broad component is nearer than any tile
 
 
 class Pool:
-    def __init__(self, sites: Points, shape: Shape, n_particles: int) -> None:
+    def __init__(self, sites: Points, shape: Shape, n_particles: int, n_kinds: int) -> None:
+        self._n_kinds = n_kinds
         self._capacity = capacity(n_particles, len(shape.mean))
         self._broad: list[Distribution] = [Gaussian(shape), HeavyTailed(shape)]
         self.tiles = Tiles.around(sites, shape)
@@ -78,9 +80,9 @@ class Pool:
         weights[:n_broad] = np.maximum(weights[:n_broad], LEAST_PROBING[:n_broad])
         return replace(self.proposal, weights=weights / weights.sum())
 
-    def weight_by_curvature(self, n_kinds: int) -> Array:
+    def weight_by_curvature(self) -> Array:
         """The tiles' weight, split by the kind of curvature that made them."""
-        return self._variant_shares(n_kinds).reshape(n_kinds, -1).sum(axis=1)
+        return self._variant_shares().reshape(self._n_kinds, -1).sum(axis=1)
 
     def survey(self, probing: Mixture, position: Array, logp: Array, n_probes: int) -> Survey:
         """Judge the proposal, then refit its weights. The first rows were drawn from `probing`."""
@@ -92,14 +94,16 @@ class Pool:
         peak = log_importance[:n_probes].max()
         if peak > -np.inf:
             importance = np.exp(log_importance[:n_probes] - peak)
+            shares = importance / importance.sum()
             importance = np.minimum(importance, 2 * np.sqrt(n_probes) * importance.mean())
             log_evidence = peak + np.log(importance.mean())
             self._refit(densities[:, :n_probes], probing.weights, importance / importance.mean())
         else:
+            shares = np.full(n_probes, 1 / n_probes)
             log_evidence = np.median(log_importance[n_probes:])
         nearest = (self._ledger.weight[:, None] * densities).argmax(axis=0) - len(self._broad)
         return Survey(
-            log_evidence, log_excess - log_evidence, log_importance - log_evidence, nearest
+            log_evidence, shares, log_excess - log_evidence, log_importance - log_evidence, nearest
         )
 
     def add(self, sites: Points, kinds: Index, shape: Shape, log_evidence: float) -> None:
@@ -110,7 +114,7 @@ class Pool:
             np.minimum(np.repeat(sites.logp, len(TIMES)) - log_evidence - at_site, 0)
         )
         variant = _variants(kinds)
-        promise = self._variant_shares(int(kinds.max()) + 1)[variant - len(LEAST_WEIGHTS)] + 0.03
+        promise = self._variant_shares()[variant - len(LEAST_WEIGHTS)] + 0.03
         weight = 0.3 * promise * np.minimum(fills_gap, 1 / max(len(sites), 8))
         ledger = replace(self._ledger, youth=0.3 * self._ledger.youth)
         ledger += Ledger.new(weight, variant, promise)
@@ -166,10 +170,10 @@ class Pool:
         weights[:n_broad] = np.maximum(weights[:n_broad], LEAST_WEIGHTS[:n_broad])
         self._ledger = replace(self._ledger, weight=weights / weights.sum())
 
-    def _variant_shares(self, n_kinds: int) -> Array:
-        first, n = len(LEAST_WEIGHTS), n_kinds * len(TIMES)
+    def _variant_shares(self) -> Array:
+        first, n = len(LEAST_WEIGHTS), self._n_kinds * len(TIMES)
         totals = np.bincount(self._ledger.variant, self._ledger.weight, first + n)[first:]
-        return totals[:n] / totals.sum()
+        return totals / totals.sum()
 
 
 def capacity(n_particles: int, dim: int) -> int:

@@ -7,18 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ssvn.interface import Array, Index, Points, Target
-from pymc_ssvn.mcmc import warmup
 from pymc_ssvn.mcmc.angles import OneTurn
-from pymc_ssvn.mcmc.chain import Chain, Draw, Plan
+from pymc_ssvn.mcmc.chain import Chain, Draw
 from pymc_ssvn.mcmc.climb import hopeful
 from pymc_ssvn.mcmc.ensemble import Ensemble
+from pymc_ssvn.mcmc.history import MOST_CYCLES
+from pymc_ssvn.mcmc.plan import Plan, plan_from
 from pymc_ssvn.mcmc.pool import capacity
 from pymc_ssvn.mcmc.start import scout
 from pymc_ssvn.mcmc.update import SteinUpdate
 
-MAX_JUMPS, MAX_LOCAL = 24, 3
-HOPELESS_EFFICIENCY = 0.12
-SHORT_STEP = 0.1  # trajectories with a shorter step cost more than the most jumps do
 LONGEST_BLOCK, LONGEST_TUNING_BLOCK = 250, 50
 CONDITIONAL_CYCLE = 10  # tuning draws between cycles, when other variables keep changing
 
@@ -113,11 +111,11 @@ class Sampler:
         )
         if earlier is not None:
             ensemble.learn_from(earlier)
-        while not self.settled and (ensemble.n_cycles < warmup.MAX_CYCLES or self._tuning):
+        while not self.settled and (ensemble.history.n_cycles < MOST_CYCLES or self._tuning):
             ensemble.cycle()
-            self.settled = warmup.is_ready(ensemble)
+            self.settled = ensemble.history.is_ready(ensemble.pool.tiled_weight)
             yield _glimpse(*ensemble.typical, _stats(ensemble))
-        self._warm_up_cycles = ensemble.n_cycles
+        self._warm_up_cycles = ensemble.history.n_cycles
         position, logp = ensemble.typical
         # A particle may be stranded far out where the pool is thinnest; the chain must not be.
         by_excess = np.argsort(logp - ensemble.pool.proposal.log_density(position))
@@ -135,39 +133,18 @@ class Sampler:
 
     def _schedule(self) -> None:
         """Plan the draws up to the next cycle, from the ensemble's state alone."""
-        ensemble, self._stats = self.ensemble, _stats(self.ensemble)
-        efficiency = self._stats.pool_efficiency
-        if efficiency < HOPELESS_EFFICIENCY and ensemble.step_size > SHORT_STEP:
-            n_jumps = 2
-        else:  # a long warm-up means thin places that were hard to find, and makes jumps a bargain
-            n_jumps = int(
-                min(1.6 / efficiency + 2 * np.sqrt(self._warm_up_cycles) - 2.5, MAX_JUMPS)
-            )
-        stay_put = (1 - efficiency) ** n_jumps
-        weights = ensemble.pool.weight_by_curvature(self._target.n_curvatures)
-        # A Newton step costs two Hessians. It is worth more than an even split of the cost where
-        # tiles do well, as that shows the local curvature to be a good guide.
-        even_split = 3 / (len(ensemble.scores.mean) + 5)
-        self._plan = Plan(
-            ensemble.pool.proposal,
-            ensemble.history[-1].log_evidence,
-            n_jumps,
-            n_local=MAX_LOCAL if efficiency < 0.7 and not self.conditional else 1,
-            least_local_rate=1.0 if self.conditional else max(stay_put, 0.005),
-            newton_share=max(even_split, efficiency * ensemble.pool.tiled_weight),
-            shape=ensemble.scores,
-            step_size=ensemble.step_size,
-            curvature_kind=int(weights.argmax()),
-        )
-        if self.conditional:
+        self._stats = _stats(self.ensemble)
+        self._plan = plan_from(self.ensemble, self._warm_up_cycles)
+        if self.conditional:  # the pool cannot follow the other variables, but a local step can
+            self._plan = replace(self._plan, n_local=1, least_local_rate=1.0)
             self._next_cycle = self._n_draws + (CONDITIONAL_CYCLE if self._tuning else 2**62)
         else:
-            interval = max(int(400 * efficiency), 100, self._n_draws // 8)
+            interval = max(int(400 * self.ensemble.history.efficiency), 100, self._n_draws // 8)
             self._next_cycle = self._n_draws + interval
 
     def _current_plan(self) -> Plan:
         if self._n_draws == 0:  # so that both acceptance rates are defined from the start
-            return replace(self._plan, least_local_rate=1.0)
+            return replace(self._plan, n_local=1, least_local_rate=1.0)
         if self._tuning and not self.conditional:  # these draws are thrown away
             return replace(self._plan, n_jumps=1, n_local=0)
         return self._plan
@@ -185,10 +162,8 @@ def floats_needed(n_particles: int, dim: int) -> int:
 
 
 def _stats(ensemble: Ensemble) -> EnsembleStats:
-    latest = list(ensemble.history)[-1 - min(ensemble.n_cycles // 3, 3) :]
-    thin_mass = sum(cycle.thin_mass for cycle in latest) / len(latest)
-    size = len(ensemble.pool.tiles)
-    return EnsembleStats(latest[-1].median_logp, size, ensemble.efficiency, thin_mass)
+    median_logp, size = ensemble.history.cycles[-1].median_logp, len(ensemble.pool.tiles)
+    return EnsembleStats(median_logp, size, ensemble.history.efficiency, ensemble.history.thin_mass)
 
 
 def _glimpse(position: Array, logp: Array, stats: EnsembleStats) -> Block:
