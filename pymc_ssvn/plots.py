@@ -90,7 +90,7 @@ def plot_ensemble(idata: ArviZData) -> "Figure":
     panels[0, 0].set_ylim(low - 2 * (high - low) - 2, high + (high - low) + 1)
     panels[0, 1].set_ylim(0, 1.02)
     panels[1, 0].set(ylim=(-0.02, 1.02), xlabel="Draw")
-    panels[1, 1].set(xlabel="Draw")
+    panels[1, 1].set(ylim=(-0.2, max(series["draws_since_move"].max() * 1.05, 10)), xlabel="Draw")
     _legend(figure, panels[0, 0])
     return figure
 

@@ -1,5 +1,7 @@
 """Turns the paths of particles into what `pm.sample` returns."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 from pymc.backends.base import MultiTrace
@@ -35,4 +37,6 @@ def to_arviz(
     trace = MultiTrace(chains)
     report = trace.report
     report._n_tune, report._n_draws, report._t_sampling = n_tune, len(iterations) - n_tune, seconds
-    return pm.to_inference_data(trace, model=model, save_warmup=True)
+    with warnings.catch_warnings():  # ArviZ suspects a mistake when chains outnumber draws
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+        return pm.to_inference_data(trace, model=model, save_warmup=True)

@@ -22,6 +22,14 @@ def funnel(rng):
     return {"v": v, "x": np.exp(v)[:, None] * rng.normal(size=(EXACT, 6))}
 
 
+def funnel_as_a_potential(rng):
+    potential(
+        lambda z: -(z[-1] ** 2) / 18 - 7 * z[-1] - (z[:-1] ** 2).sum() / 2 / pt.exp(z[-1]), 15
+    )
+    v = rng.normal(0, 3, (EXACT, 1))
+    return {"z": np.hstack([np.exp(v / 2) * rng.normal(size=(EXACT, 14)), v])}
+
+
 def centred_hierarchy(rng):
     y = rng.normal(0, 1.1, 12)
     pm.Normal("y", pm.Normal("effect", 0, pm.HalfNormal("tau"), shape=12), 1, observed=y)
@@ -70,6 +78,7 @@ def heavy_tailed_in_30_dimensions(rng):
     "build",
     [
         funnel,
+        funnel_as_a_potential,
         centred_hierarchy,
         heavy_tailed_ridge,
         ring,

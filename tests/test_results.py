@@ -16,7 +16,7 @@ from matplotlib import pyplot
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, log_evidence, plot_ensemble
-from tests.checks import LIMIT, QUIETLY, assert_follows, sample, total
+from tests.checks import LIMIT, QUIETLY, assert_follows, sample
 
 
 @pytest.fixture(scope="module")
@@ -68,15 +68,17 @@ def test_doubtful_evidence_says_why(idata, change, doubt, caplog):
 
 def test_continuing_shortens_warm_up_and_flat_priors_have_no_evidence(tmp_path):
     with pm.Model() as model:
-        y = np.random.default_rng(0).normal(5e3, 30, 50)
-        pm.Normal("y", pm.Flat("level"), pm.HalfFlat("sigma"), observed=y)
+        x = pm.Flat("x")
+        pm.Potential("far from the start", -((x - 30) ** 2) / 2)
+        pm.Normal("y", (x - 30) ** 2, 0.2)
     options = {"discard_tuned_samples": False, "random_seed": 1, "chains": 2, **QUIETLY}
     first = pm.sample(step=SSVN(model=model), model=model, **options)
     first.to_netcdf(tmp_path / "run.nc")
     step = SSVN(model=model, init=az.from_netcdf(tmp_path / "run.nc"))
     second = pm.sample(step=step, model=model, **options)
-    assert_follows(second.posterior["level"], stats.t(48, y.mean(), y.std() / np.sqrt(48)))
-    assert total(second, "n_hessian") < total(first, "n_hessian") / 2
+    assert_follows(second.posterior["x"], stats.norm(30))
+    for stat in ("n_grad", "n_hessian"):
+        assert second.warmup_sample_stats[stat].sum() < first.warmup_sample_stats[stat].sum() / 2
     with pytest.raises(ValueError, match="flat"):
         log_evidence(second)
 

@@ -65,14 +65,15 @@ def test_stuck_chain(regression, regression_step, monkeypatch):
     assert idata.sample_stats["draws_since_move"].max() == 1000
 
 
-def test_a_funnel_too_large_to_cover():
+def test_a_ridge_too_tangled_to_cover():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(13, 13)))[0]
     with pm.Model() as model:
-        z = pm.Flat("z", shape=41)
-        log_density = -(z[0] ** 2) / 18 - 40 * z[0] - (z[1:] ** 2).sum() * pt.exp(-2 * z[0]) / 2
-        pm.Potential("funnel", log_density)
+        x = pm.Flat("z", shape=13) @ rotation
+        parents = x[[0, 0, 0, 0, *range(1, 9)]]
+        pm.Potential("ridge", -10 * (x[0] - 1) ** 2 - 20 * ((x[1:] - parents**2) ** 2).sum())
     messages = warnings_of(sample(model))
     assert messages
-    assert all("Raise `" in message for message in messages)
+    assert all("Raise `n_particles`" in message for message in messages)
 
 
 def test_modes_that_jumps_cannot_join():

@@ -15,6 +15,7 @@ from pymc_ssvn.mcmc.trend_fit import TrendFitter
 from pymc_ssvn.mcmc.update import SteinUpdate
 
 PROBES = 256  # for 32 particles
+GUIDES = 128  # earlier draws that a cycle puts to the pool
 EARLY_CYCLES = 24
 SITE_THRESHOLD = np.log(2.5)
 LEAST_SHARE = 0.003  # of the mean probe's importance
@@ -55,11 +56,17 @@ class Ensemble:
         self.history = History()
         self._visited: deque[tuple[Array, Array]] = deque(maxlen=max(384, 8 * dim) // n + 1)
         self._trend_fitter = TrendFitter()
+        self._guides, self._guided = np.empty((0, dim)), False
 
     def learn_from(self, draws: Array) -> None:
         """Start from what earlier draws of the posterior show."""
+        self._guides = self._rng.permutation(draws)
         self._trend_fitter.remember(draws)
         self._fit_trend()
+
+    @property
+    def is_ready(self) -> bool:
+        return self.history.is_ready(self.pool.tiled_weight, self._guided)
 
     def refresh(self, fallback: Array) -> None:
         """Evaluate logp again, after the target has changed. `fallback` has a finite one."""
@@ -80,8 +87,9 @@ class Ensemble:
         n_probes = n * max(PROBES // min(n, 32) // (2 if fewer else 1), 1)
         probing = self.pool.probing()
         probes = probing.draw(n_probes, self._rng)
-        position = np.concatenate([probes, self.position])
-        logp = np.concatenate([self._target.logp(probes), self.logp])
+        guides, self._guides = np.split(self._guides, [GUIDES])
+        position = np.concatenate([probes, guides, self.position])
+        logp = np.concatenate([self._target.logp(position[:-n]), self.logp])
         survey = self.pool.survey(probing, position, logp, n_probes)
 
         landed = self._jump(survey.log_importance, n_probes)
@@ -90,6 +98,9 @@ class Ensemble:
             moved = self._glide(moved)
         self._flow(moved, survey.nearest_tile[landed])
 
+        if len(guides):  # they tell nothing if the data have changed since
+            offset = np.median(logp[n_probes:-n]) - np.median(self.typical[1])
+            self._guided = bool(abs(offset) < 1 + np.sqrt(position.shape[1]))
         over_gaussian = logp[:n_probes] - Gaussian(self.scores).log_density(probes)
         self.history.record(survey, over_gaussian, *self.typical)
         self._trend_fitter.remember(self.typical[0])
@@ -101,7 +112,7 @@ class Ensemble:
 
     def _jump(self, log_importance: Array, n_probes: int) -> Index:
         """Offer each particle its share of the probes in turn; return the rows where they end."""
-        at = np.arange(n_probes, len(log_importance))
+        at = np.arange(len(log_importance))[-len(self.position) :]
         offers = np.arange(n_probes).reshape(-1, len(at))
         bars = log_importance[offers] + self._rng.standard_exponential(offers.shape)
         for offer, bar in zip(offers, bars, strict=True):

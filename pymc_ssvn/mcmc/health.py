@@ -10,7 +10,6 @@ from pymc_ssvn.interface import Array, Index
 from pymc_ssvn.mcmc.sampler import Block, Sampler
 
 THIN_MASS = 0.03
-LARGEST_GROWTH = 100  # of the particles' spread since warm-up
 LARGEST_EXPONENT = 300
 DRAWS_BEFORE_COMPARING = 400
 SLOW_LAG = 25
@@ -45,7 +44,6 @@ class Health:
 
     def __init__(self, sampler: Sampler, labels: Sequence[str], exponents: Index) -> None:
         self._sampler, self._labels, self._exponents = sampler, labels, exponents
-        self._first_spread: Array | None = None
         self._recent: deque[Array] = deque(maxlen=1000)
         self._n_draws, self._thin_draws = 0, 0.0
         self._warned = False
@@ -64,19 +62,12 @@ class Health:
         return advice
 
     def _improper(self) -> str | None:
-        ensemble = self._sampler.ensemble
-        typical_spread = np.median([cycle.spread for cycle in ensemble.history.cycles], axis=0)
-        if self._first_spread is None:
-            self._first_spread = typical_spread
-        growth = typical_spread / self._first_spread
-        exponent = np.abs(ensemble.typical[0][:, self._exponents]).max(axis=0)
-        if (exponent > LARGEST_EXPONENT).any():
-            axis, sign = self._exponents[exponent.argmax()], "it nears overflow"
-        elif (growth > LARGEST_GROWTH).any():
-            axis, sign = growth.argmax(), "the particles keep spreading"
-        else:
+        """Overflow puts a false wall around a variable in log units, and hides that it ran off."""
+        reach = np.abs(self._sampler.ensemble.typical[0][:, self._exponents]).max(axis=0)
+        if not (reach > LARGEST_EXPONENT).any():
             return None
-        return IMPROPER.format(name=self._labels[axis], sign=sign)
+        name = self._labels[self._exponents[reach.argmax()]]
+        return IMPROPER.format(name=name, sign="it nears the limits of floating point")
 
     def _unsettled(self) -> str | None:
         return None if self._sampler.settled else UNSETTLED

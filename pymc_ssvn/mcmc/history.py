@@ -16,7 +16,7 @@ KEPT = 12  # cycles
 THIN = 4.0  # the pool is thin where the posterior exceeds its proposal by this factor
 TOLERATED_THIN_MASS = 0.002
 NEARLY_GAUSSIAN = 0.6
-FEWEST_CYCLES, ENOUGH_CYCLES, PATIENT_CYCLES = 3, 24, 40
+FEWEST_CYCLES, GUIDED_CYCLES, ENOUGH_CYCLES, PATIENT_CYCLES = 3, 5, 24, 40
 MOST_CYCLES = 80  # unless tuning lasts longer
 
 
@@ -62,19 +62,25 @@ class History:
     def thin_mass(self) -> float:
         return statistics.fmean(cycle.thin_mass for cycle in self._latest)
 
-    def is_ready(self, tiled_weight: float) -> bool:
-        """A pool can look complete with a tail missing, so only a near-Gaussian may stop early."""
+    def is_ready(self, tiled_weight: float, guided: bool) -> bool:
+        """`guided` says that earlier draws of this posterior have been put to the pool.
+
+        A pool can look complete with a tail missing. Only such draws, or a shape near to a
+        Gaussian's, are grounds to stop early.
+        """
         spell = list(self.cycles)[-max(FEWEST_CYCLES, self.n_cycles // 2) :]
         thin_mass = statistics.fmean(cycle.thin_mass for cycle in spell)
         misfit = statistics.median(cycle.gaussian_misfit for cycle in spell)
         if misfit < NEARLY_GAUSSIAN and thin_mass < TOLERATED_THIN_MASS:
             return self.n_cycles >= FEWEST_CYCLES
+        covered = thin_mass < 0.02
+        if guided and covered:
+            return self.n_cycles >= GUIDED_CYCLES
         # Tiles reach into a tail one cycle at a time, which is worth waiting for if jumps work.
-        growing = thin_mass > (1e-4 if tiled_weight > 0.2 else 0.02)
+        growing = not covered or (tiled_weight > 0.2 and thin_mass > 1e-4)
         promising = growing and min(cycle.mean_excess for cycle in self.cycles) < THIN
-        return (
-            self.n_cycles >= (PATIENT_CYCLES if promising else ENOUGH_CYCLES) and self._is_steady()
-        )
+        enough = self.n_cycles >= (PATIENT_CYCLES if promising else ENOUGH_CYCLES)
+        return enough and (covered or self._is_steady())
 
     @property
     def _latest(self) -> list[Cycle]:

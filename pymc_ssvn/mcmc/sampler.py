@@ -17,7 +17,7 @@ from pymc_ssvn.mcmc.pool import capacity
 from pymc_ssvn.mcmc.start import scout
 from pymc_ssvn.mcmc.update import SteinUpdate
 
-LONGEST_BLOCK, LONGEST_TUNING_BLOCK = 250, 50
+SHORT_BLOCK, LONGEST_BLOCK = 50, 250
 CONDITIONAL_CYCLE = 10  # tuning draws between cycles, when other variables keep changing
 
 
@@ -69,7 +69,7 @@ class Sampler:
             starts, n_particles, angles, earlier_draws
         )
         self.settled = False
-        self._n_draws = self._next_cycle = 0
+        self._n_draws = self._n_kept = self._next_cycle = 0
 
     def advance(self, tuning: bool) -> Block:
         """Return the next draws: during warm-up, one that shows where a particle is."""
@@ -86,6 +86,7 @@ class Sampler:
         n_draws = min(self._next_cycle - self._n_draws, self._longest_block())
         position, draws = self.chain.run(n_draws, self._current_plan())
         self._n_draws += n_draws
+        self._n_kept += 0 if tuning else n_draws
         return Block(position, draws, self._stats)
 
     def resume_from(self, position: Array) -> None:
@@ -113,7 +114,7 @@ class Sampler:
             ensemble.learn_from(earlier)
         while not self.settled and (ensemble.history.n_cycles < MOST_CYCLES or self._tuning):
             ensemble.cycle()
-            self.settled = ensemble.history.is_ready(ensemble.pool.tiled_weight)
+            self.settled = ensemble.is_ready
             yield _glimpse(*ensemble.typical, _stats(ensemble))
         self._warm_up_cycles = ensemble.history.n_cycles
         position, logp = ensemble.typical
@@ -139,7 +140,7 @@ class Sampler:
             self._plan = replace(self._plan, n_local=1, least_local_rate=1.0)
             self._next_cycle = self._n_draws + (CONDITIONAL_CYCLE if self._tuning else 2**62)
         else:
-            interval = max(int(400 * self.ensemble.history.efficiency), 100, self._n_draws // 8)
+            interval = max(int(200 * self.ensemble.history.efficiency), 100, self._n_draws // 8)
             self._next_cycle = self._n_draws + interval
 
     def _current_plan(self) -> Plan:
@@ -152,7 +153,8 @@ class Sampler:
     def _longest_block(self) -> int:
         if self._interleaved or self._n_draws == 0:
             return 1
-        return LONGEST_TUNING_BLOCK if self._tuning else LONGEST_BLOCK
+        # What is left of a block at the end of tuning or of the run is wasted.
+        return SHORT_BLOCK if self._tuning else min(max(self._n_kept, SHORT_BLOCK), LONGEST_BLOCK)
 
 
 def floats_needed(n_particles: int, dim: int) -> int:

@@ -78,7 +78,7 @@ class Tiles(Rows):
 
         Also lists the tiles whose terms would cancel too badly for that.
         """
-        origin = self.centre[np.argmax(self.log_peak)] if len(self) else np.zeros(1)
+        origin = self.centre[np.argmax(self.log_peak)]
         offset = self.centre - origin
         whitened = apply(self.whiten, offset)
         constant = self.log_peak - squared_norms(whitened) / 2

@@ -62,10 +62,14 @@ class FlatGraph:
         return clone_replace(pushed, {cotangent: pt.zeros_like(vector)}, rebuild_strict=False)
 
     def compiles_slowly(self) -> bool:
-        """Loops and matrix factorisations have second derivatives that take long to compile."""
-        ops = (var.owner.op for var in ancestors([self.logp]) if var.owner)
-        core_ops = (getattr(op, "core_op", op) for op in ops)
-        return any(isinstance(op, Scan) or "linalg" in type(op).__module__ for op in core_ops)
+        """Loops, and algebra on matrices that vary, have second derivatives that compile slowly."""
+        for node in {var.owner for var in ancestors([self.logp]) if var.owner}:
+            op = getattr(node.op, "core_op", node.op)
+            if isinstance(op, Scan):
+                return True
+            if "linalg" in type(op).__module__ and self.position in ancestors(node.inputs[:1]):
+                return True
+        return False
 
 
 def _gradient(scalar: TensorVariable, wrt: TensorVariable) -> TensorVariable:
