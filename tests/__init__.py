@@ -1,0 +1,11 @@
+"""Compilation is most of a test run, so it is set up here, before PyTensor is imported."""
+
+import os
+from pathlib import Path
+
+# A cache for each pytest-xdist worker, as PyTensor compiles into one cache at a time.
+_cache = (
+    Path(__file__).parents[1] / ".pytensor_cache" / os.environ.get("PYTEST_XDIST_WORKER", "gw0")
+)
+_flags = [os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir={_cache}", "gcc__cxxflags=-O0"]
+os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, _flags))

@@ -27,7 +27,12 @@ def climb(target: Target, points: Points) -> Iterator[Points]:
         offset = np.abs(points.position - np.median(points.position, axis=0))
         reach = 2 * np.maximum(offset[active], np.median(offset, axis=0))
         here = points[active]
-        position, logp = _search(target, here, _directions(here, reach))
+        directions = _directions(here, reach)
+        if iteration >= STRAGGLING:
+            # In a bending valley Newton's step leaves the floor, and the next returns to it.
+            ahead = target.expand(here.position + directions[0])
+            directions.insert(0, directions[0] + _directions(ahead, reach)[0])
+        position, logp = _search(target, here, directions)
         # A particle that lags may be on its way to a mode of its own, so it is given more time.
         lagging = here.logp < points.logp.max() - 10 - dim
         gaining = logp - here.logp > np.where(lagging, 0.5, 1 + dim / 2)
