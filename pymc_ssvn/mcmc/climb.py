@@ -14,7 +14,7 @@ from pymc_ssvn.linalg import apply, decoupled, diagonals, from_eigen, unitless_e
 
 STRAGGLING, MAX_ITERATIONS = 5, 100
 MAX_RESCALINGS = 12
-HOPELESS = 30
+HOPELESS = 30  # below the best, in log probability
 WAYPOINTS = np.array([0.01, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
 GROWTH, SHRINKAGE = 2.5, 0.3
 
@@ -72,9 +72,8 @@ def local_precision(points: Points) -> Array:
 def _axis_curvature(points: Points) -> Array:
     """The curvature along each axis; on a straight slope, the squared gradient stands in."""
     curvature, slope = np.abs(diagonals(points.curvature)), points.gradient**2
-    return np.where(
-        curvature > 1e-14 * slope + 1e-100, curvature, np.where(slope > 1e-100, slope, 1)
-    )
+    stand_in = np.where(slope > 1e-100, slope, 1)
+    return np.where(curvature > 1e-14 * slope + 1e-100, curvature, stand_in)
 
 
 def _spectrum(points: Points) -> tuple[Array, Array, Array]:
@@ -108,11 +107,9 @@ def _rises_all_the_way(target: Target, points: Points, summit: Array) -> Mask:
 
 
 def _search(target: Target, points: Points, directions: list[Array]) -> tuple[Array, Array]:
-    """Take the better direction, then stretch it while logp rises or shrink it until it does."""
+    """Take the best direction, then stretch it while logp rises or shrink it until it does."""
     start, rows = points.position, np.arange(len(points))
-    first = target.logp(np.concatenate([start + step for step in directions])).reshape(
-        -1, len(rows)
-    )
+    first = target.logp(np.concatenate(start + np.array(directions))).reshape(-1, len(rows))
     trial = first.max(axis=0)
     growing = trial > points.logp
     step = np.array(directions)[np.where(growing, first.argmax(axis=0), -1), rows]

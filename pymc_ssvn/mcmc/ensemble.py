@@ -14,10 +14,10 @@ from pymc_ssvn.mcmc.start import representatives
 from pymc_ssvn.mcmc.trend_fit import TrendFitter
 from pymc_ssvn.mcmc.update import SteinUpdate
 
-PROBES = 256  # for 32 particles
+PROBES = 256  # for up to 32 particles, and in proportion for more
 GUIDES = 128  # earlier draws that a cycle puts to the pool
-EARLY_CYCLES = 24
-SITE_THRESHOLD = np.log(2.5)
+FORGETTING_CYCLES = range(2, 24, 3)
+SITE_THRESHOLD = np.log(2.5)  # of the posterior over the proposal
 LEAST_SHARE = 0.003  # of the mean probe's importance
 # When the trend is fitted; every other time only, while no trend has been of use.
 TREND_CYCLES = (2, 4, 6, 8, 11, 15, 19, 27, 33, 40, 52, 70)
@@ -44,9 +44,8 @@ class Ensemble:
         picked = representatives(sites.position, 2 * n, rng)
         particles = sites[picked[:n]]
         best = sites[np.argsort(log_mass(sites))[-1:]]
-        self.moments = self.scores = Shape.from_precision(
-            best.position[0], local_precision(best)[0]
-        )
+        self.moments = Shape.from_precision(best.position[0], local_precision(best)[0])
+        self.scores = self.moments
         self.summits = sites.position[log_mass(sites) >= log_mass(best) - 5]
         self.pool = Pool(sites[np.unique(picked)], self.moments, n, target.n_curvatures)
         self.position, self.logp = particles.position, particles.logp
@@ -77,14 +76,8 @@ class Ensemble:
 
     def cycle(self) -> None:
         """Probe the pool, move the particles, and add tiles where the pool is thin."""
-        overrun = np.maximum(
-            self.moments.spread / MOST_SPREAD, self.moments.entanglement / MOST_ENTANGLEMENT
-        )
-        if not overrun.max() < 1:
-            raise RunawayError(int(overrun.argmax()))
-        n, efficiency = len(self.position), self.history.efficiency
-        fewer = efficiency > 0.7 and self.history.thin_mass < 1e-4
-        n_probes = n * max(PROBES // min(n, 32) // (2 if fewer else 1), 1)
+        self._check_range()
+        n, n_probes = len(self.position), self._count_probes()
         probing = self.pool.probing()
         probes = probing.draw(n_probes, self._rng)
         guides, self._guides = np.split(self._guides, [GUIDES])
@@ -94,7 +87,7 @@ class Ensemble:
 
         landed = self._jump(survey.log_importance, n_probes)
         moved = position[landed]
-        if self.history.n_cycles > 1 and efficiency < POOR_EFFICIENCY:
+        if self.history.n_cycles > 1 and self.history.efficiency < POOR_EFFICIENCY:
             moved = self._glide(moved)
         self._flow(moved, survey.nearest_tile[landed])
 
@@ -109,6 +102,18 @@ class Ensemble:
         due = TREND_CYCLES if self.pool.trend_weight > 0.1 else TREND_CYCLES[1::2]
         if self.history.n_cycles in due and self.history.cycles[-1].mean_excess > 1.2:
             self._fit_trend()
+
+    def _check_range(self) -> None:
+        shape = self.moments
+        overrun = np.maximum(shape.spread / MOST_SPREAD, shape.entanglement / MOST_ENTANGLEMENT)
+        if not overrun.max() < 1:
+            raise RunawayError(int(overrun.argmax()))
+
+    def _count_probes(self) -> int:
+        """A whole number for each particle, and half as many once they find nothing thin."""
+        n = len(self.position)
+        fewer = self.history.efficiency > 0.7 and self.history.thin_mass < 1e-4
+        return n * (PROBES // min(n, 32) // (2 if fewer else 1))
 
     def _jump(self, log_importance: Array, n_probes: int) -> Index:
         """Offer each particle its share of the probes in turn; return the rows where they end."""
@@ -141,11 +146,7 @@ class Ensemble:
         points = points[np.resize(usable, len(points))]
         self.typical = points.position, points.logp
         self._visited.append((points.position, points.gradient))
-        if (
-            self.history.n_cycles % 3 == 2
-            and self.history.n_cycles < EARLY_CYCLES
-            and len(self._visited) > 2
-        ):
+        if self.history.n_cycles in FORGETTING_CYCLES and len(self._visited) > 2:
             self._visited.popleft()  # the first positions are the least typical
         visited = map(np.concatenate, zip(*self._visited, strict=True))
         self.moments, self.scores = fit_shapes(self.scores, *visited)

@@ -89,9 +89,11 @@ class Health:
         draws, ensemble = np.array(self._recent), self._sampler.ensemble
         if _autocorrelation(rankdata(draws, axis=0), SLOW_LAG).max() > 0.5:
             return POORLY_COVERED.format(mass=thin_mass)
+        particles = ensemble.typical[0]
+        if _count_beyond(particles, draws) >= max(0.09 * len(particles), 2):
+            return UNVISITED
         # A pool this thin cannot weigh modes, and the particles may have left one by chance.
-        witnesses = [ensemble.typical[0], ensemble.summits][: 2 if thin_mass > 0.3 else 1]
-        return UNVISITED if any(_lie_apart(points, draws) for points in witnesses) else None
+        return UNVISITED if thin_mass > 0.3 and _count_beyond(ensemble.summits, draws) else None
 
 
 def _autocorrelation(draws: Array, lag: int) -> Array:
@@ -99,11 +101,8 @@ def _autocorrelation(draws: Array, lag: int) -> Array:
     return (centred[lag:] * centred[:-lag]).mean(axis=0) / centred.var(axis=0)
 
 
-def _lie_apart(points: Array, draws: Array) -> bool:
-    """Whether about a tenth of the points lie well outside the range of the draws."""
-    # Modes may differ a little on every axis and a lot on none.
-    towards = (points.mean(axis=0) - draws.mean(axis=0)) / draws.var(axis=0)
-    draws, points = (np.column_stack([x, x @ towards]) for x in (draws, points))
-    low, high = draws.min(axis=0), draws.max(axis=0)
-    beyond = np.maximum(low - points, points - high) > (high - low) / 4
-    return bool(beyond.sum(axis=0).max() >= max(0.09 * len(points), 2))
+def _count_beyond(points: Array, draws: Array) -> int:
+    """How many points are much further from the draws' centre than any draw is."""
+    centre, unit = draws.mean(axis=0), draws.std(axis=0)
+    ours, theirs = (np.linalg.norm((x - centre) / unit, axis=1) for x in (draws, points))
+    return int(np.count_nonzero(theirs > 1.25 * ours.max()))

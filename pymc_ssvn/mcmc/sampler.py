@@ -65,15 +65,16 @@ class Sampler:
         self._ensemble_rng, self._chain_rng = ensemble_rng, chain_rng
         self._tuning = True
         self._interleaved = conditional
-        self._warm_up: Iterator[Block] | None = self._warm(
-            starts, n_particles, angles, earlier_draws
-        )
+        warm_up = self._warm(starts, n_particles, angles, earlier_draws)
+        self._warm_up: Iterator[Block] | None = warm_up
         self.settled = False
         self._n_draws = self._n_kept = self._next_cycle = 0
 
     def advance(self, tuning: bool) -> Block:
         """Return the next draws: during warm-up, one that shows where a particle is."""
-        was_tuning, self._tuning = self._tuning, tuning and not (self.conditional and self._warm_up)
+        was_tuning = self._tuning
+        # A conditional target would change between the stages of warm-up, so all run at once.
+        self._tuning = tuning and not (self.conditional and self._warm_up)
         if self._warm_up is not None:
             for block in self._warm_up:
                 if self._tuning:
@@ -107,9 +108,8 @@ class Sampler:
             self._target = OneTurn(self._target, angles, points.position[plausible])
             points = replace(points, position=self._target.wrap(points.position))
             earlier = None if earlier is None else self._target.wrap(earlier)
-        self.ensemble = ensemble = Ensemble(
-            self._target, points, n, self._update, self._ensemble_rng
-        )
+        ensemble = Ensemble(self._target, points, n, self._update, self._ensemble_rng)
+        self.ensemble = ensemble
         if earlier is not None:
             ensemble.learn_from(earlier)
         while not self.settled and (ensemble.history.n_cycles < MOST_CYCLES or self._tuning):
@@ -117,9 +117,12 @@ class Sampler:
             self.settled = ensemble.is_ready
             yield _glimpse(*ensemble.typical, _stats(ensemble))
         self._warm_up_cycles = ensemble.history.n_cycles
-        position, logp = ensemble.typical
+        self._start_chain()
+
+    def _start_chain(self) -> None:
+        position, logp = self.ensemble.typical
         # A particle may be stranded far out where the pool is thinnest; the chain must not be.
-        by_excess = np.argsort(logp - ensemble.pool.proposal.log_density(position))
+        by_excess = np.argsort(logp - self.ensemble.pool.proposal.log_density(position))
         chosen = self._chain_rng.choice(by_excess[: 1 + 3 * len(logp) // 4])
         self.chain = Chain(self._target, position[chosen], logp[chosen], self._chain_rng)
         self._schedule()

@@ -15,7 +15,7 @@ VALLEY_DEPTH = 3
 
 
 class NoFiniteStartError(Exception):
-    pass
+    """No try gave a finite logp with finite derivatives."""
 
 
 def finite_start(
@@ -47,10 +47,9 @@ def scout(
     In few dimensions climbs are cheap, so there are more than `n`, and more again if they show
     that the posterior has several modes.
     """
-    points = starts(n)
-    if widely := widely and points.position.shape[1] <= FEW_DIMENSIONS:
-        points += starts(n)
-    for points in climb(target, points):  # noqa: B020
+    first = starts(n)
+    widely = widely and first.position.shape[1] <= FEW_DIMENSIONS
+    for points in climb(target, first + starts(n) if widely else first):
         yield points
     if widely and _has_valley(target, points[hopeful(points)]):
         for more in climb(target, starts(4 * n)):
