@@ -14,7 +14,7 @@ CASES = [
     targets.rotated_ridge,
     targets.funnel,
     targets.centred_hierarchy,
-    targets.three_modes,
+    targets.small_basins,
     targets.skewed,
 ]
 WITHOUT = {

@@ -71,14 +71,19 @@ def centred_hierarchy(rng):
     return {"tau": rng.choice(grid, N_EXACT, p=weights / weights.sum())}
 
 
-def three_modes(rng):
+def three_modes(rng, widest=0.5):
     """Unequal in width and weight, in 4 dimensions."""
     centres = np.array([[-2, -2, 1, 0], [2, 2, 0, 1], [2, -2, -1, -1]])
-    widths, weights = np.array([0.25, 0.5, 0.35]), np.array([0.2, 0.7, 0.1])
+    widths, weights = np.array([0.25, widest, 0.35]), np.array([0.2, 0.7, 0.1])
     distance = ((pm.Flat("z", shape=4) - centres) ** 2).sum(axis=1) / widths**2
     pm.Potential("density", pt.logsumexp(np.log(weights / widths**4) - distance / 2))
     mode = rng.choice(3, N_EXACT, p=weights)
     return {"z": rng.normal(centres[mode], widths[mode, None])}
+
+
+def small_basins(rng):
+    """The same modes, with the widest so wide that few starts climb into the others."""
+    return three_modes(rng, widest=0.7)
 
 
 def kinks(rng):

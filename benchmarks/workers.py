@@ -28,7 +28,8 @@ def _seconds(executor):
     with pm.Model():
         pm.Potential("likelihood", likelihood(pm.Normal("x", shape=2)))
         step = SSVN(executor=executor)
-        pm.sample(1, tune=0, chains=1, step=step, random_seed=1, **OPTIONS)
+        if executor is not None:
+            step.step(pm.modelcontext(None).initial_point())
         idata = pm.sample(500, chains=1, step=step, random_seed=1, **OPTIONS)
     return idata.sample_stats.attrs["sampling_time"]
 
