@@ -32,7 +32,7 @@ def normal():
         {"metric": "identity", "bandwidth": "median"},
         {"correction": "damping", "bandwidth": 2.0},
     ],
-    ids=str,
+    ids=lambda options: str(next(iter(options.values()))),
 )
 def test_each_variant_nears_the_posterior(regression, options):
     mu = run(regression, 400, **options).posterior["mu"].values
