@@ -58,7 +58,7 @@ def sample_particles(
     """Run a particle flow of Leviyev et al. (2022), arXiv:2204.09039.
 
     The draws are approximate, as no Metropolis test corrects them: with 30 particles on a 10-d
-    standard normal, sSVN's standard deviations are about 17% too wide. The particles interact,
+    standard normal, sSVN's standard deviations are about 18% too wide. The particles interact,
     so they are not independent chains and R-hat does not apply. For exact draws use `SSVN`.
 
     Parameters
