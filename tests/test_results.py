@@ -113,6 +113,7 @@ pm.sample(
     whole = sample(regression, regression_step, chains=1)
     saved = zarr.open_group(str(tmp_path / "run.zarr"), mode="r")["posterior/mu"][:]
     np.testing.assert_array_equal(saved[:, 100:300], whole.posterior["mu"][:, :200])
+    assert np.isnan(saved[:, 300:]).all()
 
 
 def test_predictions_and_loo(idata, regression):
