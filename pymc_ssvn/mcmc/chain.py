@@ -31,7 +31,8 @@ class Chain:
         self._target, self._rng = target, rng
         self.position, self.logp = position, logp
         self._jumps = self._jumps_accepted = self._steps = self._steps_accepted = 0
-        self._draws_since_move = self._divergences = self._n_divergent = 0
+        self._draws_since_move = self._n_divergent = 0
+        self._diverged = False  # during this draw
 
     def forget_troubles(self) -> None:
         self._draws_since_move = self._n_divergent = 0
@@ -66,11 +67,11 @@ class Chain:
             if taken >= 0:
                 self.position, self.logp, self._draws_since_move = offers[taken], logp[taken], 0
             if lowest[t] < plan.log_local_rate(weight):
-                divergences = self._divergences
+                self._diverged = False
                 for log_uniform in log_uniforms[t].tolist():
                     if log_uniform < plan.log_local_rate(weight):
                         weight = self._step_locally(weight, plan)
-                self._n_divergent += self._divergences > divergences
+                self._n_divergent += self._diverged
             positions[t] = self.position
             draws.append(
                 Draw(
@@ -93,7 +94,7 @@ class Chain:
         else:
             proposal = trajectory(self._target, here, plan.shape, plan.step_size, rng)
             if weight - plan.log_evidence > math.log(2 * plan.n_jumps):  # beyond help from jumps
-                self._divergences += -np.inf < proposal.log_ratio.item() < DIVERGENT_LOG_RATIO
+                self._diverged |= -np.inf < proposal.log_ratio.item() < DIVERGENT_LOG_RATIO
         self._steps += 1
         # The chance of trying this step depends on the state, so it is part of the test.
         bar = -rng.standard_exponential() + plan.log_local_rate(weight) - proposal.log_ratio.item()

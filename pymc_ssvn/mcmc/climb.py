@@ -31,7 +31,7 @@ def climb(target: Target, points: Points) -> Iterator[Points]:
         if iteration >= STRAGGLING:
             # In a bending valley Newton's step leaves the floor, and the next returns to it.
             ahead = target.expand(here.position + directions[0])
-            directions.insert(0, directions[0] + _directions(ahead, reach)[0])
+            directions.insert(0, directions[0] + _newton(ahead.gradient, *_spectrum(ahead)))
         position, logp = _search(target, here, directions)
         # A particle that lags may be on its way to a mode of its own, so it is given more time.
         lagging = here.logp < points.logp.max() - 10 - dim
@@ -84,16 +84,18 @@ def _spectrum(points: Points) -> tuple[Array, Array, Array]:
     return scale, np.maximum(np.abs(values), 1e-12 * np.abs(values).max(axis=1)[:, None]), vectors
 
 
+def _newton(gradient: Array, scale: Array, values: Array, vectors: Array) -> Array:
+    return apply(vectors, apply(vectors.mT, gradient / scale) / values) / scale
+
+
 def _directions(points: Points, reach: Array) -> list[Array]:
     """Steps worth trying. The last stays within `reach` on each axis, for kinks and cliffs."""
-    variants = [points]
+    spectra = [_spectrum(points)]
     if not np.array_equal(curvature := decoupled(points.curvature), points.curvature):
-        variants.append(replace(points, curvature=curvature))
-    directions = []
-    for variant in variants:
-        scale, values, vectors = _spectrum(variant)
-        slope = points.gradient / scale
-        directions.append(apply(vectors, apply(vectors.mT, slope) / values) / scale)
+        spectra.append(_spectrum(replace(points, curvature=curvature)))
+    directions = [_newton(points.gradient, *spectrum) for spectrum in spectra]
+    scale, values, vectors = spectra[-1]
+    slope = points.gradient / scale
     damping = np.abs(slope) / (scale * reach + 1 / (1 + np.abs(slope)))
     damped = from_eigen(values, vectors) + damping[..., None] * np.eye(reach.shape[1])
     return [*directions, np.linalg.solve(damped, slope[..., None])[..., 0] / scale]

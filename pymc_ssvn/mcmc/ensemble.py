@@ -43,10 +43,11 @@ class Ensemble:
         dim = sites.position.shape[1]
         picked = representatives(sites.position, 2 * n, rng)
         particles = sites[picked[:n]]
-        best = sites[np.argsort(log_mass(sites))[-1:]]
+        mass = log_mass(sites)
+        best = sites[np.argsort(mass)[-1:]]
         self.moments = Shape.from_precision(best.position[0], local_precision(best)[0])
         self.scores = self.moments
-        self.summits = sites.position[log_mass(sites) >= log_mass(best) - 5]
+        self.summits = sites.position[mass >= mass.max() - 5]
         self.pool = Pool(sites[np.unique(picked)], self.moments, n, target.n_curvatures)
         self.position, self.logp = particles.position, particles.logp
         # Where the particles were after their last exact move, before sSVN displaced them.
