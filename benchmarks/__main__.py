@@ -4,12 +4,13 @@ import argparse
 import logging
 import warnings
 
-from benchmarks import ablation, comparison, overhead, update, workers
+from benchmarks import ablation, comparison, derivatives, overhead, update, workers
 
 BENCHMARKS = {
     "samplers": comparison.samplers,
     "dimension": comparison.dimension,
     "ablation": ablation.run,
+    "derivatives": derivatives.run,
     "update": update.against_lapack,
     "solvers": update.solvers,
     "setup": overhead.cold_setup,

@@ -2,6 +2,8 @@
 
 import logging
 
+from pymc_ssvn import screen
+from pymc_ssvn.diagnosis import diagnose
 from pymc_ssvn.diagnostics import mmd
 from pymc_ssvn.evidence import log_evidence
 from pymc_ssvn.particles import sample_particles
@@ -10,6 +12,7 @@ from pymc_ssvn.step import SSVN
 
 __all__ = [
     "SSVN",
+    "diagnose",
     "log_evidence",
     "mmd",
     "plot_ensemble",
@@ -22,3 +25,4 @@ __all__ = [
 if not logging.root.handlers:
     logging.getLogger(__name__).setLevel(logging.INFO)
     logging.getLogger(__name__).addHandler(logging.StreamHandler())
+screen.install()

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from pymc_ssvn.interface import Array
-from pymc_ssvn.results import ArviZData, sampler_stat
+from pymc_ssvn.interface import Array, Mask
+from pymc_ssvn.results import ArviZData, group, is_draw, optional_stat, sampler_stat
+from pymc_ssvn.troubles import Trouble, decode_name
 
 _log = logging.getLogger("pymc_ssvn")
 
@@ -37,11 +38,12 @@ def log_evidence(idata: ArviZData) -> Evidence:
     Raises
     ------
     ValueError
-        If a prior is not normalised, or if `SSVN` was part of a compound step.
+        If a prior is flat or ordered, or if `SSVN` was part of a compound step.
     """
     log_weights = sampler_stat(idata, "log_mean_weight")
-    made = np.isfinite(sampler_stat(idata, "lp"))  # a killed run leaves NaN
-    if not made.any() or np.isnan(log_weights[made]).any():
+    if not (made := is_draw(idata)).any():
+        raise ValueError("This run has no marginal likelihood, as it ended before its first draw.")
+    if np.isnan(log_weights[made]).any():
         raise ValueError(
             "This run has no marginal likelihood. It needs proper priors, so none that is flat "
             "(improper) or ordered, and one SSVN for all variables, not a compound step."
@@ -68,9 +70,31 @@ def log_evidence(idata: ArviZData) -> Evidence:
         se *= np.sqrt(disagreement / (len(chains) - 1))
     else:
         doubt = None
+    doubt = _doubt_about_the_run(idata, made) or (
+        doubt and f"{doubt}. Raise `draws` or `n_particles`"
+    )
     if doubt:
-        _log.warning(f"The log evidence is unreliable: {doubt}. Raise `draws` or `n_particles`.")
+        _log.warning(f"The log evidence is unreliable: {doubt}.")
     return Evidence(float(peak + np.log(mean)), float(se), pareto_k, reliable=doubt is None)
+
+
+def _doubt_about_the_run(idata: ArviZData, made: Mask) -> str | None:
+    """From what the sampler recorded. Results of the first release have no such record."""
+    priors, troubles = optional_stat(idata, "unverified_prior"), optional_stat(idata, "trouble")
+    if priors is None or troubles is None:
+        _log.info("This result does not record whether its priors are normalised; check that.")
+        return None
+    if code := np.nan_to_num(priors[made]).max():
+        name = decode_name(code, map(str, group(idata, "posterior") or ()))
+        return (
+            f"the prior of {'a variable' if name is None else repr(name)} is not one that is known "
+            "to integrate to 1. To correct for it, sample the model without its likelihood and "
+            "subtract that run's log evidence"
+        )
+    missing = Trouble.IMPROPER | Trouble.UNVISITED | Trouble.SEARCH_UNFINISHED
+    if (np.nan_to_num(troubles[made]).astype(int) & missing).any():
+        return "the run may have missed a part of the posterior. See pymc_ssvn.diagnose(idata)"
+    return None
 
 
 def _pareto_k(weights: Array) -> float:

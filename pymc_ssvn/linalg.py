@@ -51,6 +51,20 @@ def unitless_eigh(matrices: Array, least_diagonal: Array | float = 0.0) -> tuple
     return scale, values, vectors
 
 
+def joint_eigenvectors(matrices: Array, sweeps: int = 10) -> Array:
+    """The rotation that best diagonalises all the matrices along the first axis at once.
+
+    Each sweep turns every pair of axes by a damped Gauss-Newton step on their off-diagonal terms.
+    """
+    vectors, identity = np.linalg.eigh(matrices[0])[1], np.eye(matrices.shape[-1])
+    for _ in range(sweeps):
+        turned = vectors.mT @ matrices @ vectors
+        gaps = diagonals(turned)[..., None, :] - diagonals(turned)[..., None]
+        angles = (gaps * turned).sum(axis=0) / ((gaps**2 + 2 * turned**2).sum(axis=0) + 1e-12)
+        vectors = vectors @ np.linalg.solve(identity - angles / 2, identity + angles / 2)
+    return vectors
+
+
 def positive_part(matrices: Array) -> Array:
     scale, values, vectors = unitless_eigh(matrices)
     return from_eigen(np.maximum(values, 0), scale[..., None] * vectors)

@@ -15,8 +15,8 @@ from rich.progress import Progress
 from pymc_ssvn import options
 from pymc_ssvn.initialisation import Initialisation
 from pymc_ssvn.interface import Array, Points
-from pymc_ssvn.mcmc.start import near_modes
 from pymc_ssvn.results import ArviZData
+from pymc_ssvn.search.start import near_modes
 from pymc_ssvn.stein.dynamics import CORRECTIONS, FIRST_ORDER, NEWTON, Dynamics
 from pymc_ssvn.stein.kernels import Kernel, median_bandwidth
 from pymc_ssvn.stein.solvers import SOLVERS
@@ -120,13 +120,15 @@ def sample_particles(
 
     needed = curvature if dynamics.needs_curvature else None
     target = ModelTarget(model, layout, point, needed, executor, compile_kwargs)
-    target.begin_run(point)
+    target.begin_chain(point)
     started, iterations = time.perf_counter(), list[Iteration]()
     with single_blas_thread(), np.errstate(all="ignore"):
         if position is None:
             jitter = Initialisation("jitter", 2.0, model, layout, point)
-            position = near_modes(target, jitter.particles(target, point, n_particles, rng), rng)
+            position = near_modes(target, jitter.starts(target, point, n_particles, rng)[0], rng)
         points = _checked_start(model, target, dynamics, position)
+        for notice in target.notices:
+            _log.log(*notice)
         with suppress(KeyboardInterrupt), Progress(disable=not progressbar) as progress:
             flow = _flow(target, dynamics, points, tune, draws, rng)
             for points in progress.track(flow, tune + draws, description=f"Sampling ({method})"):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_ssvn.interface import Array
+from pymc_ssvn.interface import Array, Mask
 
 ArviZData = Any
 
@@ -70,9 +70,32 @@ def variable_names(chosen: str | Sequence[str] | None, default: list[str]) -> li
 
 def sampler_stat(data: ArviZData, name: str, group_name: str = "sample_stats") -> Array:
     """Return one of `SSVN`'s statistics with axes (chain, draw), from its first step if several."""
-    stats = group(data, group_name)
-    for key in stats or ():
-        if str(key).split("__")[-1] == name:  # ZarrTrace puts the step's number in front
-            values = stats[key].to_numpy()  # type: ignore[index]
-            return values.reshape(*values.shape[:2], -1)[..., 0]
-    raise ValueError(f"There is no {name!r} in {group_name}: pass a result of sampling with SSVN.")
+    if (values := optional_stat(data, name, group_name)) is None:
+        raise ValueError(
+            f"There is no {name!r} in {group_name}: pass a result of sampling with SSVN."
+        )
+    return values[..., 0]
+
+
+def optional_stat(data: ArviZData, name: str, group_name: str = "sample_stats") -> Array | None:
+    """A statistic with axes (chain, draw, step), or None if the result does not have it."""
+    stats = group(data, group_name) or {}
+    # ZarrTrace puts the step's number in front.
+    found = [stats[key].to_numpy() for key in sorted(stats) if str(key).split("__")[-1] == name]
+    return np.dstack([x.reshape(*x.shape[:2], -1) for x in found]) if found else None
+
+
+def is_draw(data: ArviZData) -> Mask:
+    """Which rows are draws. The store of a killed run has tuning before them and NaN after."""
+    lp, tuning = optional_stat(data, "lp"), optional_stat(data, "in_warmup")
+    if lp is None:
+        return np.ones([posterior(data).sizes[axis] for axis in ("chain", "draw")], dtype=bool)
+    return ~np.isnan(lp).all(axis=2) & (True if tuning is None else tuning[..., 0] != 1)
+
+
+def drawn(data: ArviZData) -> xr.Dataset:
+    """The posterior, with NaN in the rows that are not draws."""
+    draws, rows = posterior(data), is_draw(data)
+    if rows.all() or rows.shape != (draws.sizes["chain"], draws.sizes["draw"]):
+        return draws
+    return draws.where(xr.DataArray(rows, dims=("chain", "draw")))

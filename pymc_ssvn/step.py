@@ -1,6 +1,9 @@
 """`SSVN`, the step method: an adapter between `pm.sample` and the sampler in `mcmc`."""
 
+import logging
+import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +17,27 @@ from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_ssvn import options
+from pymc_ssvn import options, screen
 from pymc_ssvn.initialisation import Initialisation
 from pymc_ssvn.mcmc.sampler import Sampler, floats_needed
 from pymc_ssvn.mcmc.update import SteinUpdate
 from pymc_ssvn.run import Run
+from pymc_ssvn.search.findings import search
+from pymc_ssvn.sharing import LastSearch, Search, search_seed
 from pymc_ssvn.stein.solvers import SOLVERS, faster_solver
 from pymc_ssvn.target.derivatives import Curvature
 from pymc_ssvn.target.layout import Layout, continuous_value_vars
 from pymc_ssvn.target.model import ModelTarget
-from pymc_ssvn.target.priors import has_evidence
+from pymc_ssvn.target.priors import has_evidence, unverified_priors
+from pymc_ssvn.troubles import name_code
+
+_log = logging.getLogger("pymc_ssvn")
 
 PROGRESS_COLUMNS = {"jump_acceptance": "Jump accept", "local_acceptance": "Local accept"}
+CLIPPED = (
+    "SSVN: PyMC applies the `transform=circular` of {names} on top of the default transform, which "
+    "cuts off both ends of the range. Pass `default_transform=circular` instead."
+)
 
 
 class SSVN(BlockedStep):
@@ -47,9 +59,9 @@ class SSVN(BlockedStep):
         unconstrained values, in the order of `vars`, to a matrix.
     solver : {"auto", "cholesky", "cg"}, default "auto"
         How the update's linear system is solved. "auto" takes the faster for the size.
-    init : {"jitter", "prior"} or an earlier result, default "jitter"
-        Start the particles around the chain's initial point, at prior draws, or at the draws
-        of an earlier result.
+    init : {"auto", "jitter", "prior"} or an earlier result, default "auto"
+        Where the search for modes starts: around the chain's initial point ("jitter"), at prior
+        draws, at both and every scale between ("auto"), or at the draws of an earlier result.
     init_spread : float, default 2
         The half-width of the jitter, in the unconstrained space.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -60,6 +72,10 @@ class SSVN(BlockedStep):
         Only for calling `step` yourself; ``pm.sample`` uses its `random_seed`.
     compile_kwargs : dict, optional
         Passed on to PyTensor.
+    initial_point : dict, optional
+        A point that gives the variables' shapes. The model is not evaluated there.
+    blocked : bool, default True
+        If false, each variable gets an `SSVN` of its own.
 
     Examples
     --------
@@ -77,6 +93,7 @@ class SSVN(BlockedStep):
         "n_grad": (np.int64, []),
         "n_hessian": (np.int64, []),
         "draws_since_move": (np.int64, []),
+        "diverging": (bool, []),
         "n_divergent": (np.int64, []),
         "log_excess": (np.float64, []),
         "log_mean_weight": (np.float64, []),
@@ -84,8 +101,20 @@ class SSVN(BlockedStep):
         "pool_size": (np.int64, []),
         "pool_efficiency": (np.float64, []),
         "pool_thin_mass": (np.float64, []),
+        "mode": (np.int64, []),
+        "n_modes": (np.int64, []),
+        "n_climbs": (np.int64, []),
+        "n_screened": (np.int64, []),
+        "trouble": (np.int64, []),
+        "trouble_variable": (np.int64, []),
+        "unverified_prior": (np.int64, []),
         "warning": (SamplerWarning, None),
     }
+
+    def __new__(cls, vars: Any = None, **options: Any) -> Any:
+        if vars is None:  # PyMC's default would include the discrete variables
+            vars = continuous_value_vars(pm.modelcontext(options.get("model")), None)
+        return super().__new__(cls, vars, **options)
 
     def __init__(
         self,
@@ -96,12 +125,14 @@ class SSVN(BlockedStep):
         damping: float = 1e-4,
         curvature: Curvature = "auto",
         solver: str = "auto",
-        init: Any = "jitter",
+        init: Any = "auto",
         init_spread: float = 2.0,
         executor: Any = None,
         model: pm.Model | None = None,
         rng: RandomGenerator = None,
         compile_kwargs: dict[str, Any] | None = None,
+        initial_point: PointType | None = None,
+        blocked: bool = True,
     ) -> None:
         options.check_count("n_particles", n_particles, least=2)
         options.check_number("step_size", step_size, most=1)
@@ -110,7 +141,7 @@ class SSVN(BlockedStep):
         options.check_choice("solver", solver, ["auto", *SOLVERS])
         self._model = model = pm.modelcontext(model)
         self.vars = continuous_value_vars(model, vars)
-        point = model.initial_point(random_seed=0)
+        point = model.initial_point(random_seed=0) if initial_point is None else initial_point
         layout = Layout(model, self.vars, point)
         solver = faster_solver(n_particles, layout.dim) if solver == "auto" else solver
         options.check_memory(
@@ -121,8 +152,22 @@ class SSVN(BlockedStep):
         self._update = SteinUpdate(step_size, damping, solver)
         self._initialisation = Initialisation(init, init_spread, model, layout, point)
         self._target = ModelTarget(model, layout, point, curvature, executor, compile_kwargs)
-        self._has_evidence = has_evidence(model) and not self._target.is_conditional
+        self._fixed_stats = self._evidence_stats(point)
+        if self._target.is_conditional:  # PyMC would stack it with NUTS's, which ArviZ cannot read
+            self.stats_dtypes = [dict(self.stats_dtypes[0])]
+            self.stats_dtypes_shapes = dict(self.stats_dtypes_shapes)
+            del self.stats_dtypes[0]["diverging"], self.stats_dtypes_shapes["diverging"]
+        if layout.clipped:
+            _log.warning(CLIPPED.format(names=layout.clipped))
+        self._last_search, self._process = LastSearch(), os.getpid()
         self.set_rng(get_random_generator(rng))
+
+    def _evidence_stats(self, point: PointType) -> dict[str, Any]:
+        truncated = self._target.truncated_priors(point)
+        if self._target.is_conditional or not has_evidence(self._model):
+            return {"log_mean_weight": np.nan, "unverified_prior": 0}
+        doubtful = [*unverified_priors(self._model), *truncated, None]
+        return {"unverified_prior": name_code(doubtful[0])}
 
     def set_rng(self, rng: RandomGenerator) -> None:
         """Start a new chain. PyMC 5 calls this, and PyMC 6 calls `setup_chain`."""
@@ -135,27 +180,50 @@ class SSVN(BlockedStep):
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         if self._run is None:
-            self._run = Run(self._target, self._new_sampler(point), self._has_evidence)
+            sampler, in_main_process = self._new_sampler(point), os.getpid() == self._process
+            self._run = Run(self._target, sampler, self._fixed_stats, in_main_process)
         values, stats = self._run.next_draw(point, self.tune)
+        if self._target.is_conditional:
+            del stats["diverging"]
         return point | values, [stats]
 
     def _new_sampler(self, point: PointType) -> Sampler:
         target = self._target
-        target.begin_run(point)
+        target.begin_chain(point)
         # Separate streams keep the ensemble independent of the chain.
         ensemble_rng, chain_rng = map(np.random.default_rng, self.rng.integers(2**63, size=(2, 2)))
+        seed, chain = search_seed(self.rng, shared=not target.is_conditional)
         start = {name: value.copy() for name, value in point.items()}  # PyMC reuses its arrays
+        key = (
+            seed.generate_state(4).tobytes(),
+            target.layout.flatten(start).tobytes(),
+            target.fingerprint(),
+        )
         return Sampler(
-            target,
-            lambda n: self._initialisation.particles(target, start, n, ensemble_rng),
+            self._last_search.reuse_or_run(key, chain, partial(self._search, start, seed)),
             self._n_particles,
             self._update,
             ensemble_rng,
             chain_rng,
-            angles=target.layout.angles,
             earlier_draws=self._initialisation.earlier_draws,
             conditional=target.is_conditional,
         )
+
+    def _search(self, start: PointType, seed: np.random.SeedSequence) -> Search:
+        target, layout, rng = self._target, self._target.layout, np.random.default_rng(seed)
+        target.forget()
+        with target.guard.lenient():
+            findings = yield from search(
+                target,
+                lambda n: self._initialisation.starts(target, start, n, rng),
+                self._n_particles,
+                layout.dim,
+                layout.angles,
+                rng,
+                widely=self._initialisation.earlier_draws is None,
+            )
+        target.guard.protect(findings.modes.peaks.position)
+        return findings
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
@@ -164,6 +232,7 @@ class SSVN(BlockedStep):
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        screen.FILTER.new_run()  # PyMC calls this as a run starts, even with no bar
         columns = [
             TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
             for stat, header in PROGRESS_COLUMNS.items()
@@ -172,7 +241,12 @@ class SSVN(BlockedStep):
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
-        return (lambda stats: {stat: stats[stat] for stat in PROGRESS_COLUMNS},)
+        def update(stats: dict) -> dict:
+            return {stat: stats[stat] for stat in PROGRESS_COLUMNS} | {
+                "failing": stats["trouble"] > 0
+            }
+
+        return (update,)
 
     # BlockedStep would pickle the constructor's arguments, and an executor cannot be pickled.
     def __getnewargs_ex__(self) -> tuple[tuple[Any], dict[str, Any]]:
@@ -180,4 +254,4 @@ class SSVN(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in vars(self).items() if not key.endswith("__newargs")}
-        return state | {"_run": None}
+        return state | {"_run": None, "_last_search": LastSearch()}

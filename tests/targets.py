@@ -4,8 +4,9 @@ import numpy as np
 
 from pymc_ssvn.interface import Points
 from pymc_ssvn.mcmc.sampler import Sampler
-from pymc_ssvn.mcmc.start import jittered
 from pymc_ssvn.mcmc.update import SteinUpdate
+from pymc_ssvn.search.findings import search
+from pymc_ssvn.search.start import jittered
 
 
 class Banana:
@@ -40,10 +41,11 @@ def banana_sampler(ensemble_seed, chain_seed):
     target, rng = Banana(), np.random.default_rng(ensemble_seed)
 
     def starts(n):
-        return target.expand(jittered(np.zeros((n, 2)), 2, rng))
+        return target.expand(jittered(np.zeros((n, 2)), 2, rng)), 0
 
+    found = search(target, starts, 32, 2, np.empty(0, dtype=int), rng)
     update = SteinUpdate(0.2, 1e-4, "cholesky")
-    sampler = Sampler(target, starts, 32, update, rng, np.random.default_rng(chain_seed))
+    sampler = Sampler(found, 32, update, rng, np.random.default_rng(chain_seed))
     sampler.advance(tuning=False)
     return sampler
 

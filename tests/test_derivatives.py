@@ -12,6 +12,9 @@ from scipy import special, stats
 from pymc_ssvn import SSVN
 from pymc_ssvn.target import differences
 from pymc_ssvn.target.graph import FlatGraph
+from pymc_ssvn.target.layout import Layout
+from pymc_ssvn.target.model import ModelTarget
+from pymc_ssvn.target.trigamma import trigamma
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, draws_from_grid, sample, total
 
@@ -94,6 +97,25 @@ def test_black_box_and_true_counts(has_gradient, said):
     assert total(idata, "n_hessian") == 0
     [line] = said()
     assert ("Hessian by finite differences" if has_gradient else "costs 5 evaluations") in line
+
+
+def test_trigamma_matches_scipy():
+    x = np.concatenate([np.logspace(-8, 8, 200), np.linspace(-7.9, -0.1, 40)])
+    found = trigamma(pt.constant(x)).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(found, special.polygamma(1, x), rtol=1e-7)
+
+
+@pytest.mark.parametrize(("function", "is_symbolic"), [(pt.gammaln, True), (pt.psi, False)])
+def test_no_hessian_runs_in_python_inside_numba(function, is_symbolic, said):
+    """The second derivative of digamma has no compiled form, so differences replace it."""
+    with pm.Model() as model:
+        pm.Potential("special", function(pm.Flat("x")))
+    point = model.initial_point()
+    layout = Layout(model, model.value_vars, point)
+    target = ModelTarget(model, layout, point, "auto", None, {"mode": "NUMBA"})
+    curvature = target.expand(np.array([[2.5]])).curvature.item()
+    assert curvature == pytest.approx(-special.polygamma(2 - is_symbolic, 2.5), rel=1e-2)
+    assert (target.take_counts()["n_hessian"] > 0, not said()) == (is_symbolic, is_symbolic)
 
 
 def test_a_wrong_symbolic_hessian_is_caught(regression, said, monkeypatch):

@@ -10,6 +10,7 @@ from pymc_ssvn.mcmc.moves import newton_step, trajectory
 from pymc_ssvn.mcmc.plan import Plan
 
 DIVERGENT_LOG_RATIO = -1000
+HARMFUL_STAY = 3  # draws; a divergence is harmless if another move soon gets away
 
 
 class Draw(NamedTuple):
@@ -19,6 +20,7 @@ class Draw(NamedTuple):
     jump_acceptance: float
     local_acceptance: float
     draws_since_move: int
+    diverging: bool
     n_divergent: int
     log_excess: float
     log_mean_weight: float
@@ -66,11 +68,12 @@ class Chain:
             self._draws_since_move += 1
             if taken >= 0:
                 self.position, self.logp, self._draws_since_move = offers[taken], logp[taken], 0
+            self._diverged = False
             if lowest[t] < plan.log_local_rate(weight):
-                self._diverged = False
                 for log_uniform in log_uniforms[t].tolist():
                     if log_uniform < plan.log_local_rate(weight):
                         weight = self._step_locally(weight, plan)
+                self._diverged &= self._draws_since_move >= HARMFUL_STAY
                 self._n_divergent += self._diverged
             positions[t] = self.position
             draws.append(
@@ -79,6 +82,7 @@ class Chain:
                     self._jumps_accepted / self._jumps,
                     self._steps_accepted / (self._steps or 1),
                     self._draws_since_move,
+                    self._diverged,
                     self._n_divergent,
                     weight - plan.log_evidence,
                     mean_weight,

@@ -4,15 +4,16 @@ from collections import deque
 
 import numpy as np
 
-from pymc_ssvn.interface import Array, Index, Points, Target
-from pymc_ssvn.mcmc.climb import local_precision, log_mass
+from pymc_ssvn.interface import Array, Index, Points
 from pymc_ssvn.mcmc.history import History
 from pymc_ssvn.mcmc.moves import trajectory
 from pymc_ssvn.mcmc.pool import Pool, Survey
 from pymc_ssvn.mcmc.shape import Gaussian, Shape, fit_shapes
-from pymc_ssvn.mcmc.start import representatives
 from pymc_ssvn.mcmc.trend_fit import TrendFitter
 from pymc_ssvn.mcmc.update import SteinUpdate
+from pymc_ssvn.search.climb import local_precision, log_mass
+from pymc_ssvn.search.findings import Findings
+from pymc_ssvn.search.start import representatives
 
 PROBES = 256  # for up to 32 particles, and in proportion for more
 GUIDES = 128  # earlier draws that a cycle puts to the pool
@@ -37,8 +38,9 @@ class Ensemble:
     """Depends on the target and its own random stream alone, never on the chain."""
 
     def __init__(
-        self, target: Target, sites: Points, n: int, update: SteinUpdate, rng: np.random.Generator
+        self, findings: Findings, n: int, update: SteinUpdate, rng: np.random.Generator
     ) -> None:
+        target, sites = findings.target, findings.modes.ends
         self._target, self._update, self._rng = target, update, rng
         dim = sites.position.shape[1]
         picked = representatives(sites.position, 2 * n, rng)
@@ -47,8 +49,8 @@ class Ensemble:
         best = sites[np.argsort(mass)[-1:]]
         self.moments = Shape.from_precision(best.position[0], local_precision(best)[0])
         self.scores = self.moments
-        self.summits = sites.position[mass >= mass.max() - 5]
-        self.pool = Pool(sites[np.unique(picked)], self.moments, n, target.n_curvatures)
+        picked = np.union1d(picked, findings.modes.best_rows[: 2 * n])
+        self.pool = Pool(sites[picked], self.moments, findings.products, n, target.n_curvatures)
         self.position, self.logp = particles.position, particles.logp
         # Where the particles were after their last exact move, before sSVN displaced them.
         self.typical = particles.position, particles.logp

@@ -10,10 +10,12 @@ from pymc_ssvn.mcmc.shape import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.mcmc.tiles import TIMES, Tiles
 from pymc_ssvn.mcmc.trend import Trend
 
-# By broad component: the Gaussian, the Student-t, the trend and the stretched trend. The floors
-# of the heavy-tailed ones bound the weight of a point that nothing else covers.
-LEAST_WEIGHTS = np.array([0.002, 0.03, 0.002, 0.04])
-LEAST_PROBING = np.array([0.02, 0.03, 0.03, 0.15])
+# By broad component: the Gaussian, the Student-t, the products of slices, the trend and the
+# stretched trend. The floors of the heavy-tailed ones bound the weight of a point that nothing
+# else covers.
+LEAST_WEIGHTS = np.array([0.002, 0.03, 0.002, 0.002, 0.04])
+LEAST_PROBING = np.array([0.02, 0.03, 0.03, 0.03, 0.15])
+TREND = 3
 EM_ROUNDS = 4
 PRIOR_PROBES = 0.7  # a tile counts as like the others of its variant until it has had this many
 NEGLIGIBLE_WEIGHT = 1e-6
@@ -49,15 +51,17 @@ class Survey:
 
 
 class Pool:
-    def __init__(self, sites: Points, shape: Shape, n_particles: int, n_kinds: int) -> None:
+    def __init__(
+        self, sites: Points, shape: Shape, products: Distribution, n_particles: int, n_kinds: int
+    ) -> None:
         self._n_kinds = n_kinds
         self._capacity = capacity(n_particles, len(shape.mean))
-        self._broad: list[Distribution] = [Gaussian(shape), HeavyTailed(shape)]
+        self._broad: list[Distribution] = [Gaussian(shape), HeavyTailed(shape), products]
         self.tiles = Tiles.around(sites, shape)
         n = len(self.tiles)
-        self._ledger = Ledger.new(np.array([0.2, 0.05]), np.arange(2), np.zeros(2)) + Ledger.new(
-            np.full(n, 0.75 / n), _variants(np.zeros(len(sites), dtype=int)), np.ones(n)
-        )
+        self._ledger = Ledger.new(
+            np.array([0.15, 0.05, 0.2]), np.arange(3), np.zeros(3)
+        ) + Ledger.new(np.full(n, 0.6 / n), _variants(np.zeros(len(sites), dtype=int)), np.ones(n))
 
     @property
     def proposal(self) -> Mixture:
@@ -69,7 +73,7 @@ class Pool:
 
     @property
     def trend_weight(self) -> float:
-        return float(self._ledger.weight[2 : len(self._broad)].sum())
+        return float(self._ledger.weight[TREND : len(self._broad)].sum())
 
     def probing(self) -> Mixture:
         """The proposal, tilted towards new and light tiles: that is where its edges are."""
@@ -134,12 +138,14 @@ class Pool:
         self._broad[:2] = [Gaussian(scores), HeavyTailed(moments)]
 
     def set_trend(self, trend: Trend) -> None:
-        if len(self._broad) == 2:
-            entries = Ledger.new(np.zeros(2), np.arange(2, 4), np.zeros(2))
-            self._ledger = self._ledger[:2] + entries + self._ledger[2:]
-        self._broad[2:] = [trend, replace(trend, stretched=True)]
+        if len(self._broad) == TREND:
+            entries = Ledger.new(np.zeros(2), TREND + np.arange(2), np.zeros(2))
+            self._ledger = self._ledger[:TREND] + entries + self._ledger[TREND:]
+        self._broad[TREND:] = [trend, replace(trend, stretched=True)]
         weights = self._ledger.weight.copy()
-        weights[2] = max(weights[2], 0.15)  # a fresh chance, whatever became of the last fit
+        weights[TREND] = max(
+            weights[TREND], 0.15
+        )  # a fresh chance, whatever became of the last fit
         self._set_weights(weights)
 
     def _refit(self, densities: Array, probing: Array, importance: Array) -> None:

@@ -1,21 +1,20 @@
 """One ensemble and one chain, and the schedule that joins them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssvn.interface import Array, Index, Points, Target
+from pymc_ssvn.interface import Array, Index, Points
 from pymc_ssvn.mcmc.angles import OneTurn
 from pymc_ssvn.mcmc.chain import Chain, Draw
-from pymc_ssvn.mcmc.climb import hopeful
 from pymc_ssvn.mcmc.ensemble import Ensemble
 from pymc_ssvn.mcmc.history import MOST_CYCLES
 from pymc_ssvn.mcmc.plan import Plan, plan_from
 from pymc_ssvn.mcmc.pool import capacity
-from pymc_ssvn.mcmc.start import scout
 from pymc_ssvn.mcmc.update import SteinUpdate
+from pymc_ssvn.search.findings import Findings
 
 SHORT_BLOCK, LONGEST_BLOCK = 50, 250
 CONDITIONAL_CYCLE = 10  # tuning draws between cycles, when other variables keep changing
@@ -36,6 +35,7 @@ class Block:
 
     position: Array
     draws: list[Draw]
+    modes: Index
     ensemble: EnsembleStats
 
 
@@ -47,25 +47,25 @@ class Sampler:
 
     ensemble: Ensemble
     chain: Chain
+    findings: Findings
 
     def __init__(
         self,
-        target: Target,
-        starts: Callable[[int], Points],
+        search: Generator[Points, None, Findings],
         n_particles: int,
         update: SteinUpdate,
         ensemble_rng: np.random.Generator,
         chain_rng: np.random.Generator,
         *,
-        angles: Index | None = None,
         earlier_draws: Array | None = None,
         conditional: bool = False,
     ) -> None:
-        self._target, self._update, self.conditional = target, update, conditional
+        self._update, self.conditional = update, conditional
+        self.search_stats = {"n_modes": 0, "n_climbs": 0, "n_screened": 0}
         self._ensemble_rng, self._chain_rng = ensemble_rng, chain_rng
         self._tuning = True
         self._interleaved = conditional
-        warm_up = self._warm(starts, n_particles, angles, earlier_draws)
+        warm_up = self._warm(search, n_particles, earlier_draws)
         self._warm_up: Iterator[Block] | None = warm_up
         self.settled = False
         self._n_draws = self._n_kept = self._next_cycle = 0
@@ -88,7 +88,7 @@ class Sampler:
         position, draws = self.chain.run(n_draws, self._current_plan())
         self._n_draws += n_draws
         self._n_kept += 0 if tuning else n_draws
-        return Block(position, draws, self._stats)
+        return Block(position, draws, self.findings.modes.assign(position), self._stats)
 
     def resume_from(self, position: Array) -> None:
         """Carry on after another step method changed these variables or the target."""
@@ -98,17 +98,23 @@ class Sampler:
             self.chain.move_to(wrapped)
 
     def _warm(
-        self, starts: Callable[[int], Points], n: int, angles: Index | None, earlier: Array | None
+        self, search: Generator[Points, None, Findings], n: int, earlier: Array | None
     ) -> Iterator[Block]:
-        for points in scout(self._target, starts, n, widely=earlier is None):
-            yield _glimpse(points.position, points.logp, EnsembleStats(np.median(points.logp)))
-        points = points[hopeful(points)]
-        if angles is not None and len(angles):
-            plausible = points.logp >= points.logp.max() - 10 - points.position.shape[1]
-            self._target = OneTurn(self._target, angles, points.position[plausible])
-            points = replace(points, position=self._target.wrap(points.position))
-            earlier = None if earlier is None else self._target.wrap(earlier)
-        ensemble = Ensemble(self._target, points, n, self._update, self._ensemble_rng)
+        try:
+            while True:
+                points = next(search)
+                yield _glimpse(points.position, points.logp, EnsembleStats(np.median(points.logp)))
+        except StopIteration as stop:
+            self.findings = stop.value
+        self._target, modes = self.findings.target, self.findings.modes
+        self.search_stats = {
+            "n_modes": len(modes),
+            "n_climbs": modes.n_climbs,
+            "n_screened": modes.n_screened,
+        }
+        if earlier is not None and isinstance(self._target, OneTurn):
+            earlier = self._target.wrap(earlier)
+        ensemble = Ensemble(self.findings, n, self._update, self._ensemble_rng)
         self.ensemble = ensemble
         if earlier is not None:
             ensemble.learn_from(earlier)
@@ -172,5 +178,5 @@ def _stats(ensemble: Ensemble) -> EnsembleStats:
 
 
 def _glimpse(position: Array, logp: Array, stats: EnsembleStats) -> Block:
-    draw = Draw(logp[0], 0.0, 0.0, 0, 0, np.nan, np.nan)
-    return Block(position[:1], [draw], stats)
+    draw = Draw(logp[0], 0.0, 0.0, 0, False, 0, np.nan, np.nan)
+    return Block(position[:1], [draw], np.zeros(1, dtype=np.intp), stats)

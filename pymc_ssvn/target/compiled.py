@@ -1,14 +1,37 @@
 """A compiled graph, called over a batch of points."""
 
 import hashlib
+import pickle
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
+from scipy import sparse
 
 from pymc_ssvn.interface import Array
+from pymc_ssvn.target.trigamma import with_fast_trigamma
+
+Context = Sequence[np.ndarray]
+
+
+class Failure(NamedTuple):
+    """An exception from the model's own code, in a form that any worker can send back."""
+
+    position: Array
+    summary: str
+
+
+Failures = list[Failure] | None  # with None, an exception is raised and not listed
+Evaluator = Callable[[Array, Context, Failures], list[Array]]
+
+
+def note_failure(error: Exception, position: Array, failures: Failures) -> None:
+    if failures is None:
+        raise error
+    failures.append(Failure(position, f"{type(error).__name__}: {error}".splitlines()[0]))
 
 
 class BatchFunction:
@@ -21,11 +44,19 @@ class BatchFunction:
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], **compile_kwargs: Any
     ) -> None:
         options = {"on_unused_input": "ignore", "trust_input": True} | compile_kwargs
-        self._function = compile_graph(list(inputs), list(outputs), **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", "Numba will use object mode")
+            self._function = compile_graph(list(inputs), with_fast_trigamma(outputs), **options)
+        others = [w for w in caught if "object mode" not in str(w.message)]
+        for w in others:
+            warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
+        self.calls_python = len(others) < len(caught)  # from inside Numba, which is slow
         self._n_inputs = len(inputs)
 
-    def __call__(self, position: Array, context: Sequence[np.ndarray], *more: Array) -> list[Array]:
-        """Return each output stacked over the rows, NaN where linear algebra broke down."""
+    def __call__(
+        self, position: Array, context: Context, failures: Failures, *more: Array
+    ) -> list[Array]:
+        """Return each output stacked over the rows, NaN where the function raised."""
         function, extra = self._entry(context)
         results: list[Any] = []
         rows = zip(*map(np.ascontiguousarray, (position, *more)), strict=True)
@@ -34,27 +65,34 @@ class BatchFunction:
                 for row in rows:
                     results.append(function(*row, *extra))
                 break
-            except (np.linalg.LinAlgError, ValueError) as error:
+            except Exception as error:
                 if not _is_numerical(error):
-                    raise
+                    note_failure(error, position[len(results)], failures)
                 results.append(None)
         return self._stack(results)
+
+    def prepare(self, dim: int, context: Context) -> None:
+        """Make Numba compile now, not in each chain's process, without running the model."""
+        function, extra = self._entry(context)
+        if function is not self._function:
+            arguments = [np.zeros(dim)] * (self._n_inputs - len(context)) + extra
+            function.get_call_template(tuple(map(function.typeof_pyval, arguments)), {})
 
     def fingerprint(self) -> str:
         """A digest of the shared data, which changes with `pm.set_data`."""
         digest = hashlib.sha256()
-        for value in map(np.asarray, self._shared_values()):
-            digest.update(repr(value.shape).encode() + value.tobytes())
+        for value in self._shared_values():
+            digest.update(_contents(value))
         return digest.hexdigest()
 
     def _shared_values(self) -> list[Any]:
         return [cell.storage[0] for cell in self._function.input_storage[self._n_inputs :]]
 
-    def _entry(self, context: Sequence[np.ndarray]) -> tuple[Callable[..., Any], list[Any]]:
+    def _entry(self, context: Context) -> tuple[Any, list[Any]]:
         # On a small model PyTensor's wrapper takes longer than the Numba function inside it.
         jitted = getattr(self._function.vm, "jit_fn", None)
         if hasattr(jitted, "py_func"):
-            return jitted, [*context, *self._shared_values()]  # type: ignore[return-value]
+            return jitted, [*context, *self._shared_values()]
         return self._function, list(context)
 
     def _stack(self, results: list[Any]) -> list[Array]:
@@ -70,6 +108,18 @@ class BatchFunction:
         return [np.array(column, dtype=float) for column in zip(*results, strict=True)]
 
 
+def _contents(value: Any) -> bytes:
+    if sparse.issparse(value):
+        entries = value.tocoo()
+        return b"".join(map(_contents, (entries.shape, entries.row, entries.col, entries.data)))
+    array = np.asarray(value)
+    if array.dtype.hasobject:  # its bytes are addresses
+        return pickle.dumps(value)
+    return f"{array.shape}{array.dtype}".encode() + array.tobytes()
+
+
 def _is_numerical(error: Exception) -> bool:
     """Tell a matrix that a wild proposal ruined from a fault in the model's own code."""
-    return isinstance(error, np.linalg.LinAlgError) or "infs or NaNs" in str(error)
+    return isinstance(error, np.linalg.LinAlgError) or (
+        isinstance(error, ValueError) and "infs or NaNs" in str(error)
+    )

@@ -1,15 +1,10 @@
 """Where each variable sits in the flat vector that the samplers move."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.transforms import (
-    CircularTransform,
-    IntervalTransform,
-    LogOddsTransform,
-    LogTransform,
-)
 from pymc.util import get_value_vars_from_user_vars
 from pymc.vartypes import discrete_types
 from pytensor.graph.basic import Variable
@@ -17,7 +12,19 @@ from pytensor.graph.basic import Variable
 from pymc_ssvn.interface import Array
 
 Point = Mapping[str, np.ndarray]
-EXPONENTIAL = (LogTransform, LogOddsTransform, IntervalTransform)
+# Transforms are known by name, as `pymc.dims` has classes of its own for them.
+EXPONENTIAL = {"log", "logodds", "interval"}
+
+
+def transform_links(model: pm.Model, rv: Variable) -> list[Any]:
+    """A variable's transforms, from the constrained side to the unconstrained."""
+
+    def links(transform: Any) -> list[Any]:
+        if hasattr(transform, "transform_list"):
+            return [link for part in transform.transform_list for link in links(part)]
+        return [] if transform is None else [transform]
+
+    return links(model.rvs_to_transforms[rv])
 
 
 def continuous_value_vars(
@@ -46,17 +53,20 @@ class Layout:
         self.variables = list(variables)
         self.slots: list[tuple[str, slice, tuple[int, ...], np.dtype]] = []
         self.labels: list[str] = []  # the random variable behind each coordinate
-        transforms: list[object] = []
+        links: list[list[str]] = []
         for var in variables:
             name, rv = str(var.name), model.values_to_rvs[var]
             value, start = np.asarray(point[name]), len(self.labels)
             span = slice(start, start + value.size)
             self.slots.append((name, span, value.shape, np.dtype(var.type.dtype)))
             self.labels += [rv.name] * value.size
-            transforms += [model.rvs_to_transforms[rv]] * value.size
+            links += [[getattr(t, "name", "") for t in transform_links(model, rv)]] * value.size
         self.names = [name for name, *_ in self.slots]
-        self.angles = np.flatnonzero([isinstance(t, CircularTransform) for t in transforms])
-        self.exponents = np.flatnonzero([isinstance(t, EXPONENTIAL) for t in transforms])
+        self.angles = np.flatnonzero([names[-1:] == ["circular"] for names in links])
+        exponents = np.flatnonzero([not EXPONENTIAL.isdisjoint(names) for names in links])
+        self.exponents = np.setdiff1d(exponents, self.angles)
+        # An angle that then passes through a logit or a log spans only part of its range.
+        self.clipped = sorted({self.labels[i] for i in np.intersect1d(exponents, self.angles)})
         self.dim = len(self.labels)
         if not self.dim:
             raise ValueError(f"There is nothing to sample: the variables {self.names} are empty.")

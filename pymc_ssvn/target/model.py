@@ -1,6 +1,9 @@
 """A PyMC model as a `Target`, with a count of every evaluation."""
 
+import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +12,17 @@ import pymc as pm
 from pymc_ssvn.interface import Array, Points
 from pymc_ssvn.linalg import decoupled, symmetrised
 from pymc_ssvn.target import differences
+from pymc_ssvn.target.compiled import Failures
 from pymc_ssvn.target.derivatives import Curvature, Derivatives
 from pymc_ssvn.target.graph import FlatGraph
+from pymc_ssvn.target.guard import ExceptionGuard
 from pymc_ssvn.target.layout import Layout, Point
-from pymc_ssvn.target.workers import Workers
+from pymc_ssvn.target.prior_draws import PriorDraws
+from pymc_ssvn.target.workers import UNREACHABLE, Workers
 
 COUNTS = ("n_logp", "n_grad", "n_hessian")
+TRUNCATION_DRAWS = 2000  # enough to see a loss that rivals the standard error of an evidence
+TRIAL_POINTS = 3  # a majority of them can outvote one that sits on a kink
 
 
 class ModelTarget:
@@ -39,18 +47,56 @@ class ModelTarget:
         with model, np.errstate(all="ignore"):
             start = self.layout.flatten(point)
             compiled = Derivatives(graph, curvature, start, self._context, compile_kwargs or {})
-        self._compiled = compiled
-        self._functions = compiled.functions
+        self._compiled, self._graph = compiled, graph
+        self._functions = dict(compiled.functions)
         self.n_curvatures = len(compiled.kinds)
         self.is_conditional = any(value.size for value in self._context)
         self._counts = dict.fromkeys(COUNTS, 0)
+        self.notices: list[tuple[int, str]] = []  # log levels and lines, for the caller to show
+        self.guard = ExceptionGuard(self._logp_or_raised, self.notices)
+        self._vetted = False
 
-    def begin_run(self, point: Point) -> None:
+    @property
+    def has_gradient(self) -> bool:
+        return "gradient" in self._functions
+
+    def fingerprint(self) -> str:
+        return self._compiled.logp.fingerprint()
+
+    def begin_chain(self, point: Point) -> None:
         """Forget earlier counts, and see that workers have today's data."""
         self.condition_on(point)
         self.take_counts()
-        if self._workers is not None:
-            self._workers.share(self._functions, self._compiled.logp.fingerprint())
+        if self._workers is not None and self._workers.reachable:
+            self._workers.share(self._compiled.functions, self.fingerprint())
+        elif self._workers is not None:
+            self.notices.append((logging.WARNING, UNREACHABLE))
+
+    def forget(self) -> None:
+        """Drop what earlier runs showed, as their data or starting points may have differed."""
+        self._functions, self._vetted = dict(self._compiled.functions), False
+        self.guard = ExceptionGuard(self._logp_or_raised, self.notices)
+
+    @cached_property
+    def _prior(self) -> PriorDraws:
+        with self._graph.model:
+            return PriorDraws(self._graph, self.layout)
+
+    def prior_draws(
+        self, position: Array, rng: np.random.Generator, adjust: Callable[[Array, slice], Array]
+    ) -> Array:
+        return self._prior.fill(position, self._context, rng, adjust)
+
+    def truncated_priors(self, point: Point) -> list[str]:
+        """The variables whose transform cuts away a noticeable part of their prior."""
+        position = np.tile(self.layout.flatten(point), (TRUNCATION_DRAWS, 1))
+        with np.errstate(all="ignore"):
+            return self._prior.truncated(position, self._context, np.random.default_rng(0))
+
+    def raise_first_excused(self) -> None:
+        """For when the model has failed everywhere, and that exception is the likely cause."""
+        if self.guard.first_excused is not None:
+            self._call("logp", self.guard.first_excused.position[None], None)
 
     def condition_on(self, point: Point) -> bool:
         """Take the other variables' values from `point`; return whether they changed."""
@@ -66,10 +112,12 @@ class ModelTarget:
         return counts
 
     def logp(self, position: Array) -> Array:
-        [logp] = self._evaluate("logp", "n_logp", position, ())
+        [logp] = self._evaluate("logp", position, ())
         return np.where(np.isfinite(logp), logp, -np.inf)
 
     def gradient(self, position: Array) -> tuple[Array, Array]:
+        if not self._vetted:
+            self._vet(position)
         logp, gradient = self._raw_gradient(position)
         finite = np.isfinite(logp + gradient.sum(axis=1))
         if not finite.all():
@@ -77,6 +125,8 @@ class ModelTarget:
         return logp, gradient
 
     def expand(self, position: Array, kind: int = 0) -> Points:
+        if not self._vetted:
+            self._vet(position)
         if (name := self._compiled.kinds[kind]) == "decoupled":
             points = self._expand(position, "hessian")
             return replace(points, curvature=decoupled(points.curvature))
@@ -85,11 +135,12 @@ class ModelTarget:
     def _expand(self, position: Array, name: str) -> Points:
         n, dim = position.shape
         curvature = np.full((n, dim, dim), np.nan)
+        name = name if name in self._functions else "hessian"
         if name in self._functions:
             logp, gradient = self._raw_gradient(position)
             live = np.isfinite(logp)
-            [curvature[live]] = self._evaluate(name, "n_hessian", position[live], (dim, dim))
-            if "gradient" in self._functions:  # a point counts under its highest derivative alone
+            [curvature[live]] = self._evaluate(name, position[live], (dim, dim))
+            if self.has_gradient:  # a point counts under its highest derivative alone
                 self._counts["n_grad"] -= int(live.sum())
         else:
             logp, gradient, hessian = self._differenced_hessian(position)
@@ -99,8 +150,8 @@ class ModelTarget:
         return Points(position, logp, gradient, curvature)
 
     def _raw_gradient(self, position: Array) -> list[Array]:
-        if "gradient" in self._functions:
-            return self._evaluate("gradient", "n_grad", position, (), position.shape[1:])
+        if self.has_gradient:
+            return self._evaluate("gradient", position, (), position.shape[1:])
         logp, gradient = self.logp(position), np.full(position.shape, np.nan)
         if (live := np.isfinite(logp)).any():
             gradient[live], *_ = differences.gradient_of_logp(
@@ -111,7 +162,7 @@ class ModelTarget:
     def _differenced_hessian(self, position: Array) -> tuple[Array, Array, Array]:
         n, dim = position.shape
         hessian = np.full((n, dim, dim), np.nan)
-        if "gradient" in self._functions:
+        if self.has_gradient:
             logp, gradient = self._raw_gradient(position)
             if (live := np.isfinite(logp + gradient.sum(axis=1))).any():
                 hessian[live] = differences.jacobian_of_gradient(
@@ -131,18 +182,42 @@ class ModelTarget:
     def _stride(self, order: int) -> float:
         return differences.stride_for(order, self._compiled.single_precision)
 
-    def _evaluate(
-        self, name: str, count: str, position: Array, *shapes: tuple[int, ...]
-    ) -> list[Array]:
+    def _vet(self, position: Array) -> None:
+        """Try the derivatives at the best of the first points that need them."""
+        logp = self.logp(position)
+        best = np.argsort(-logp)[:TRIAL_POINTS]
+        if len(trials := position[best[logp[best] > -np.inf]]):
+            self._vetted = True
+            faults = self._compiled.faults(lambda name, x: self._call(name, x, []), trials)
+            for name, notice in faults.items():
+                del self._functions[name]
+                self.notices += [(logging.INFO, notice)] * bool(notice)
+
+    def _evaluate(self, name: str, position: Array, *shapes: tuple[int, ...]) -> list[Array]:
         """Run a compiled function on the finite rows; the others give NaN of the given shapes."""
         if len(position) and np.isfinite(position).all():
-            self._counts[count] += len(position)
-            if self._workers is not None and len(position) > 1 and self._workers.reachable:
-                return self._workers.evaluate(name, position, self._context)
-            return self._functions[name](position, self._context)
+            failures: Failures = []
+            results = self._call(name, position, failures)
+            for failure in failures or ():
+                if not self.guard.excuses(failure):
+                    self._call(name, failure.position[None], None)  # raises, with its traceback
+                    raise RuntimeError(f"The model raised {failure.summary}")
+            return results
         outputs = [np.full((len(position), *shape), np.nan) for shape in shapes]
         if (finite := np.isfinite(position).all(axis=1)).any():
-            results = self._evaluate(name, count, position[finite])
-            for output, result in zip(outputs, results, strict=True):
+            for output, result in zip(outputs, self._evaluate(name, position[finite]), strict=True):
                 output[finite] = result
         return outputs
+
+    def _logp_or_raised(self, position: Array) -> float | None:
+        failures: Failures = []
+        [logp] = self._call("logp", position[None], failures)
+        return None if failures else logp.item()
+
+    def _call(self, name: str, position: Array, failures: Failures) -> list[Array]:
+        self._counts[{"logp": "n_logp", "gradient": "n_grad"}.get(name, "n_hessian")] += len(
+            position
+        )
+        if self._workers is not None and len(position) > 1 and self._workers.reachable:
+            return self._workers.evaluate(name, position, self._context, failures)
+        return self._compiled.functions[name](position, self._context, failures)

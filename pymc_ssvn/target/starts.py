@@ -1,4 +1,4 @@
-"""Turns prior draws, earlier results and `initvals` into unconstrained positions."""
+"""Turns earlier results and `initvals` into unconstrained positions."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,15 +13,6 @@ from pymc_ssvn.interface import Array
 from pymc_ssvn.target.layout import Layout, Point
 
 MOST_EARLIER_DRAWS = 1000
-
-
-def prior_draws(model: pm.Model, layout: Layout, n: int, rng: np.random.Generator) -> Array:
-    """A coordinate is NaN where the draw breaks a constraint that only a transform imposes."""
-    try:
-        draws = pm.draw(model.free_RVs, n, random_seed=rng, mode="FAST_COMPILE")
-    except NotImplementedError as error:
-        raise ValueError(f'init="prior" needs priors that can be drawn from: {error}') from error
-    return unconstrain(model, layout, list(zip(*draws, strict=True)))
 
 
 def earlier_draws(model: pm.Model, layout: Layout, posterior: xr.Dataset, point: Point) -> Array:
@@ -41,7 +32,7 @@ def earlier_draws(model: pm.Model, layout: Layout, posterior: xr.Dataset, point:
                 f"but {example.shape} in the model."
             )
         arrays.append(values.reshape(values.shape[0] * values.shape[1], *example.shape))
-    # A killed run leaves NaN for the draws that it never made.
+    # A killed run has NaN in place of the draws that it never made.
     made = np.logical_and.reduce([np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in arrays])
     rows = np.flatnonzero(made)
     rows = rows[:: len(rows) // MOST_EARLIER_DRAWS + 1]

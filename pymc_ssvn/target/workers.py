@@ -5,11 +5,10 @@ does not know the token says so, and is sent the model with the next task. That 
 worker that joins late or replaces a dead one.
 """
 
-import logging
 import os
 import threading
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any
 
@@ -17,11 +16,13 @@ import cloudpickle
 import numpy as np
 
 from pymc_ssvn.interface import Array
-from pymc_ssvn.target.derivatives import Evaluator
+from pymc_ssvn.target.compiled import Context, Evaluator, Failures
 from pymc_ssvn.threads import single_blas_thread
 
-_log = logging.getLogger("pymc_ssvn")
-
+UNREACHABLE = (
+    "SSVN: Each chain runs in a process of its own, which cannot reach `executor`, so it "
+    "evaluates the model itself. Pass cores=1 to pm.sample to use the executor."
+)
 MODELS_KEPT = 4
 # Compiled functions are not thread-safe, so each worker thread has its own copy.
 _worker = threading.local()
@@ -53,23 +54,19 @@ class Workers:
         return self._owner == os.getpid()
 
     def share(self, functions: Mapping[str, Evaluator], data_fingerprint: str) -> None:
-        if not self.reachable:
-            _log.warning(
-                "This chain runs in a process of its own, which cannot reach `executor`, so it "
-                "evaluates the model itself. Pass cores=1 to pm.sample to use the executor."
-            )
-            return
         if (token := self._identity + data_fingerprint) != self._token:
             self._token, self._payload = token, cloudpickle.dumps(functions)
         self._size = self._count_workers()
 
-    def evaluate(self, name: str, position: Array, context: Sequence[np.ndarray]) -> list[Array]:
+    def evaluate(
+        self, name: str, position: Array, context: Context, failures: Failures
+    ) -> list[Array]:
         chunks = np.array_split(position, min(self._size, len(position)))
-        results: dict[int, list[Array]] = {}
+        results: dict[int, tuple[list[Array], Failures]] = {}
         running: dict[Future, int] = {}
 
         def submit(index: int, payload: bytes | None) -> None:
-            task = (self._token, payload, name, chunks[index], context)
+            task = (self._token, payload, name, chunks[index], context, failures is None)
             running[self._executor.submit(_evaluate, *task)] = index
 
         for index in range(len(chunks)):
@@ -85,8 +82,10 @@ class Workers:
         finally:
             for future in running:
                 future.cancel()
-        ordered = (results[index] for index in range(len(chunks)))
-        return [np.concatenate(parts) for parts in zip(*ordered, strict=True)]
+        outputs, failed = zip(*(results[index] for index in range(len(chunks))), strict=True)
+        if failures is not None:
+            failures += [failure for part in failed for failure in part]
+        return [np.concatenate(parts) for parts in zip(*outputs, strict=True)]
 
     def _count_workers(self) -> int:
         if self._client is not None:
@@ -97,8 +96,8 @@ class Workers:
 
 
 def _evaluate(
-    token: str, payload: bytes | None, name: str, position: Array, context: Sequence[np.ndarray]
-) -> list[Array] | None:
+    token: str, payload: bytes | None, name: str, position: Array, context: Context, raising: bool
+) -> tuple[list[Array], Failures] | None:
     """Run on a worker. Returns None to ask for the model."""
     models = vars(_worker).setdefault("models", {})
     if token not in models:
@@ -108,6 +107,8 @@ def _evaluate(
             models[token] = cloudpickle.loads(payload)
         if len(models) > MODELS_KEPT:
             del models[next(iter(models))]
+    failures: Failures = None if raising else []
+    # What arrives may be unaligned or read-only, which compiled code cannot take.
+    position, context = position.copy(), [value.copy() for value in context]
     with single_blas_thread(), np.errstate(all="ignore"):
-        # What arrives may be unaligned or read-only, which compiled code cannot take.
-        return models[token][name](position.copy(), [value.copy() for value in context])
+        return models[token][name](position, context, failures), failures

@@ -1,17 +1,14 @@
 """Finds a starting point for every particle."""
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
 from pymc_ssvn.interface import Array, Index, Points, Target
 from pymc_ssvn.linalg import apply, square_root, squared_norms
-from pymc_ssvn.mcmc.climb import climb, hopeful, local_precision
 from pymc_ssvn.mcmc.update import move_safely
+from pymc_ssvn.search.climb import climb, hopeful, local_precision
 
+SCREENED_PER_START = 12  # by logp alone, which together costs less than the climb
 WIDE_TRIES, NARROWING_TRIES = 10, 40
-FEW_DIMENSIONS = 16
-VALLEY_DEPTH = 3
 
 
 class NoFiniteStartError(Exception):
@@ -39,26 +36,25 @@ def finite_start(
     return points[np.resize(np.flatnonzero(points.finite), len(points))]
 
 
-def scout(
-    target: Target, starts: Callable[[int], Points], n: int, widely: bool
-) -> Iterator[Points]:
-    """Climb from fresh starts, yielding all points after each step.
+def around(position: Array, n: int, rng: np.random.Generator) -> Array:
+    """Uniform draws from the box that holds these positions, doubled in width."""
+    low, high = position.min(axis=0), position.max(axis=0)
+    return (low + high) / 2 + (high - low) * rng.uniform(-1, 1, (n, len(low)))
 
-    In few dimensions climbs are cheap, so there are more than `n`, and more again if they show
-    that the posterior has several modes.
+
+def local_bests(position: Array, logp: Array, n: int, rng: np.random.Generator) -> Index:
+    """Split the finite points into up to `n` neighbourhoods at random, and pick each one's best.
+
+    The best points overall would all lie in the broadest basin.
     """
-    first = starts(n)
-    widely = widely and first.position.shape[1] <= FEW_DIMENSIONS
-    for points in climb(target, first + starts(n) if widely else first):
-        yield points
-    if widely and _has_valley(target, points[hopeful(points)]):
-        for more in climb(target, starts(4 * n)):
-            yield points + more
-
-
-def _has_valley(target: Target, points: Points) -> bool:
-    midpoints = (points.position + points.position[points.logp.argmax()]) / 2
-    return bool((target.logp(midpoints) < points.logp - VALLEY_DEPTH).any())
+    rows = np.flatnonzero(logp > -np.inf)
+    if len(rows) <= n:
+        return rows
+    ranks = position[rows].argsort(axis=0).argsort(axis=0) / len(rows)
+    centres = ranks[rng.choice(len(rows), n, replace=False)]
+    cells = (squared_norms(centres) - 2 * ranks @ centres.T).argmin(axis=1)
+    order = np.argsort(-logp[rows])
+    return rows[order[np.unique(cells[order], return_index=True)[1]]]
 
 
 def near_modes(target: Target, points: Points, rng: np.random.Generator) -> Array:

@@ -12,21 +12,25 @@ import numpy as np
 from pymc_ssvn.interface import Array, Mask, Points, Target
 from pymc_ssvn.linalg import apply, decoupled, diagonals, from_eigen, unitless_eigh
 
-STRAGGLING, MAX_ITERATIONS = 5, 100
+STRAGGLING, PATIENCE, MAX_ITERATIONS = 5, 10, 100
+CONVERGED_GAIN = 0.02
 MAX_RESCALINGS = 12
 HOPELESS = 30  # below the best, in log probability
 WAYPOINTS = np.array([0.01, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
 GROWTH, SHRINKAGE = 2.5, 0.3
 
 
-def climb(target: Target, points: Points) -> Iterator[Points]:
-    """Take Newton steps until no particle gains much; yields after each step."""
+def climb(target: Target, points: Points, finely: bool = False) -> Iterator[Points]:
+    """Take Newton steps until no particle gains much; yields after each step.
+
+    A climb that is given up ends with a logp of `-inf`.
+    """
     dim = points.position.shape[1]
     active = np.arange(len(points))
     for iteration in range(1, MAX_ITERATIONS + 1):
         offset = np.abs(points.position - np.median(points.position, axis=0))
         reach = 2 * np.maximum(offset[active], np.median(offset, axis=0))
-        here = points[active]
+        here, before = points[active], points.logp
         directions = _directions(here, reach)
         if iteration >= STRAGGLING:
             # In a bending valley Newton's step leaves the floor, and the next returns to it.
@@ -35,7 +39,7 @@ def climb(target: Target, points: Points) -> Iterator[Points]:
         position, logp = _search(target, here, directions)
         # A particle that lags may be on its way to a mode of its own, so it is given more time.
         lagging = here.logp < points.logp.max() - 10 - dim
-        gaining = logp - here.logp > np.where(lagging, 0.5, 1 + dim / 2)
+        gaining = logp - here.logp > np.where(lagging | finely, CONVERGED_GAIN, 1 + dim / 2)
         there = target.expand(position[gaining])
         # Down the neck of a funnel logp rises only as fast as the volume shrinks.
         better = log_mass(there) > log_mass(here[gaining])
@@ -47,20 +51,42 @@ def climb(target: Target, points: Points) -> Iterator[Points]:
             following = _rises_all_the_way(target, points[active], points.position[leader])
             points = points.with_rows(active[following], points[np.full(following.sum(), leader)])
             active = active[~following]
+        if iteration >= PATIENCE:
+            # One that crawls along a valley is not at a mode, and will not reach one.
+            gain = points.logp[active] - before[active]
+            slow = PATIENCE * gain < np.maximum(points.logp.max() - points.logp[active], 1)
+            points.logp[active[slow & ~hopeful(points)[active]]] = -np.inf
+            active = active[~slow]
         yield points
         if not len(active):
             return
 
 
-def hopeful(points: Points) -> Mask:
+def newton_ascent(target: Target, points: Points) -> tuple[Array, Array]:
+    """One Newton step with a line search. Returns the positions and their logp."""
+    return _search(target, points, [_newton(points.gradient, *_spectrum(points))])
+
+
+def hopeful(points: Points, margin: float = HOPELESS) -> Mask:
     """Which of the points that have climbed may carry any probability."""
     mass = log_mass(points)
-    return (mass >= mass.max() - HOPELESS) | (points.logp >= points.logp.max() - HOPELESS)
+    return (mass >= mass.max() - margin) | (points.logp >= points.logp.max() - margin)
+
+
+def is_peak(points: Points) -> Mask:
+    """Whether each point is a local maximum, and not just where its climb stalled."""
+    gain = (points.gradient * _newton(points.gradient, *_spectrum(points))).sum(axis=1) / 2
+    return (gain < 2 * CONVERGED_GAIN) & (unitless_eigh(points.curvature)[1][:, 0] > 0)
 
 
 def log_mass(points: Points) -> Array:
     """A rough log of the probability near each point, up to a constant."""
-    return points.logp - np.log(_axis_curvature(points)).sum(axis=1) / 2
+    return points.logp - np.log(sharpness(points)).sum(axis=1) / 2
+
+
+def sharpness(points: Points) -> Array:
+    """The inverse square of the width on each axis, which a slope bounds as curvature does."""
+    return _axis_curvature(points) + points.gradient**2
 
 
 def local_precision(points: Points) -> Array:

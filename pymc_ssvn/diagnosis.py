@@ -1,0 +1,172 @@
+"""`diagnose`: the verdict on a result, from the result alone."""
+
+import textwrap
+import warnings
+from dataclasses import dataclass
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_ssvn import results, troubles
+from pymc_ssvn.interface import Mask
+from pymc_ssvn.mode_weights import Mode, weigh_modes
+from pymc_ssvn.results import ArviZData
+from pymc_ssvn.troubles import Trouble
+
+LARGEST_RHAT, LEAST_ESS_PER_CHAIN = 1.01, 100  # as in PyMC's own checks
+FEWEST_DRAWS = 8  # for ArviZ to split the chains
+MOST_LISTED = 6
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """Prints as a report. `ok` is true if nothing speaks against the draws."""
+
+    problems: tuple[str, ...]
+    advice: tuple[str, ...]
+    rhat: float
+    ess: float
+    modes: tuple[Mode, ...]
+    _facts: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        lines = ["No problem found." if self.ok else "Do not rely on these draws yet."]
+        lines += [f"- {problem}" for problem in self.problems]
+        lines += ["", *self._facts]
+        if self.advice:
+            lines += ["", "What to do:", *(f"- {advice}" for advice in self.advice)]
+        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+
+
+def diagnose(idata: ArviZData) -> Diagnosis:
+    """Judge a result of sampling with `SSVN`, also one read back from netCDF or Zarr.
+
+    Returns
+    -------
+    An object that prints as a short report. It has `ok`, the `problems` and the `advice` as
+    sentences, the largest `rhat`, the least bulk or tail `ess`, and the `modes`, each with its
+    `weight` and `location`.
+
+    Examples
+    --------
+    >>> report = diagnose(idata)
+    >>> if not report.ok:
+    ...     print(report)
+    """
+    results.sampler_stat(idata, "draws_since_move")  # refuses another sampler's result
+    made, posterior = results.is_draw(idata), results.posterior(idata)
+    if made.sum(axis=1).max() < FEWEST_DRAWS:
+        problem = f"No chain has {FEWEST_DRAWS} draws, which is too few to judge."
+        return Diagnosis((problem,), ("Sample for longer.",), np.nan, np.nan, (), ())
+    n_modes = _largest(idata, "n_modes", made)
+    nuts_suits = troubles.suits_nuts(
+        _largest(idata, "n_grad", made) > 0,
+        n_modes,
+        float(np.nanmedian(results.sampler_stat(idata, "pool_efficiency")[made])),
+        _largest(idata, "n_divergent", made),
+    )
+    findings = _chain_troubles(idata, made, nuts_suits)
+
+    draws = _common_draws(posterior, made)
+    (rhat, rhat_name), (ess, ess_name) = _convergence(draws)
+    mixing = troubles.mixing_advice(nuts_suits)
+    if rhat > LARGEST_RHAT:
+        findings.append((f"R-hat is {rhat:.3f} for {rhat_name!r}: the chains disagree.", mixing))
+    if not ess >= LEAST_ESS_PER_CHAIN * draws.sizes["chain"]:
+        findings.append((f"The effective sample size is only {ess:.0f} for {ess_name!r}.", mixing))
+
+    size = f"{draws.sizes['chain']} x {draws.sizes['draw']} draws"
+    rhat_text = "R-hat needs two chains" if np.isnan(rhat) else f"R-hat is at most {rhat:.3f}"
+    facts = [f"{size}. {rhat_text}, and the effective sample size is at least {ess:.0f}."]
+    modes = weigh_modes(idata, made) if n_modes else ()
+    facts += _search_facts(idata, made, modes) if n_modes else [OLDER_RESULT]
+    problems, advice = (tuple(dict.fromkeys(finding[i] for finding in findings)) for i in (0, 1))
+    return Diagnosis(problems, advice, rhat, ess, modes, tuple(facts))
+
+
+OLDER_RESULT = (
+    "This result is from a release that recorded neither its warnings nor its search, and that "
+    "by default searched only near the initial point. Sample again to check for other modes."
+)
+
+
+def _largest(idata: ArviZData, name: str, rows: Mask) -> int:
+    values = results.optional_stat(idata, name)
+    return 0 if values is None else int(np.nan_to_num(values[rows]).max(initial=0))
+
+
+def _chain_troubles(idata: ArviZData, made: Mask, nuts_suits: bool) -> list[tuple[str, str]]:
+    posterior = results.posterior(idata)
+    chains_with: dict[tuple[str, str], list[str]] = {}
+    for index, chain in enumerate(posterior["chain"].to_numpy()):
+        rows = made & (np.arange(len(made)) == index)[:, None]
+        flags = _recorded_troubles(idata, rows)
+        name = troubles.decode_name(_largest(idata, "trouble_variable", rows), map(str, posterior))
+        for trouble in flags:
+            description = troubles.describe(trouble, name, nuts_suits)
+            chains_with.setdefault(description, []).append(str(chain))
+    return [
+        (f"Chain{'s' * (len(chains) > 1)} {', '.join(chains)}: {finding}", advice)
+        for (finding, advice), chains in chains_with.items()
+    ]
+
+
+def _recorded_troubles(idata: ArviZData, rows: Mask) -> Trouble:
+    """Those of one chain. For an older result, the two that its statistics still show."""
+    if (flags := results.optional_stat(idata, "trouble")) is not None:
+        return Trouble(int(np.bitwise_or.reduce(np.nan_to_num(flags[rows]).astype(int), axis=None)))
+    n_draws, found = int(rows.sum()), Trouble(0)
+    if troubles.is_stuck(_largest(idata, "draws_since_move", rows), n_draws):
+        found |= Trouble.STUCK
+    if troubles.diverges_often(_largest(idata, "n_divergent", rows), n_draws):
+        found |= Trouble.POORLY_COVERED
+    return found
+
+
+def _common_draws(posterior: xr.Dataset, made: Mask) -> xr.Dataset:
+    """Chains of equal length. Of a killed run, those that got at least half as far as any."""
+    chains = np.flatnonzero(2 * made.sum(axis=1) >= made.sum(axis=1).max())
+    return posterior.isel(chain=chains, draw=np.flatnonzero(made[chains].all(axis=0)))
+
+
+def _convergence(draws: xr.Dataset) -> tuple[tuple[float, str], tuple[float, str]]:
+    """The largest R-hat and the least effective sample size, each with its variable."""
+    draws = draws[[name for name in draws if draws[name].size]].astype(float).load()
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # a constant Deterministic has neither
+        rhat = [az.rhat(draws)] if draws.sizes["chain"] > 1 else []
+        ess = [az.ess(draws, method="bulk"), az.ess(draws, method="tail", prob=(0.05, 0.95))]
+    return max(_entries(rhat), default=(np.nan, "")), min(_entries(ess), default=(np.nan, ""))
+
+
+def _entries(tables: list[xr.Dataset]) -> list[tuple[float, str]]:
+    return [
+        (float(value), str(name))
+        for table in tables
+        for name in table.data_vars
+        for value in np.ravel(table[name])
+        if not np.isnan(value)
+    ]
+
+
+def _search_facts(idata: ArviZData, made: Mask, modes: tuple[Mode, ...]) -> list[str]:
+    n_screened, n_climbs = (_largest(idata, name, made) for name in ("n_screened", "n_climbs"))
+    facts = [
+        f"The search screened {n_screened:,} points and climbed from {n_climbs:,}. A mode whose "
+        f"basin holds under {min(3 / n_climbs, 1):.1%} of such starts could have escaped it.",
+        f"The draws lie in {len(modes)} mode{'s' * (len(modes) > 1)}{':' if modes[1:] else '.'}",
+    ]
+    if modes[1:]:
+        facts += [f"  {mode.weight:6.1%} near {_where(mode)}" for mode in modes[:MOST_LISTED]]
+    if rest := modes[MOST_LISTED:]:
+        facts.append(f"  {sum(mode.weight for mode in rest):6.1%} in {len(rest)} more")
+    return facts
+
+
+def _where(mode: Mode) -> str:
+    return ", ".join(f"{label} = {value:.3g}" for label, value in list(mode.location.items())[:3])

@@ -1,0 +1,1 @@
+"""Finds the posterior's modes. NumPy and SciPy only."""

@@ -1,0 +1,59 @@
+"""What a search found: where its climbs ended, grouped into modes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_ssvn.interface import Array, Index, Points
+from pymc_ssvn.linalg import row_chunks, square_root, squared_norms
+from pymc_ssvn.search.climb import local_precision, log_mass
+
+MOST_MEMBERS = 32  # of a mode's climbs, to mark out its extent when draws are assigned to modes
+
+
+@dataclass(frozen=True)
+class Modes:
+    """`ends` are where climbs ended. `labels` numbers their modes, from the weightiest."""
+
+    ends: Points
+    labels: Index
+    n_screened: int
+    n_climbs: int
+    exhausted: bool = False  # the budget ended while modes that matter kept appearing
+
+    def __len__(self) -> int:
+        return int(self.labels.max()) + 1
+
+    @cached_property
+    def best_rows(self) -> Index:
+        """For each mode, the row of `ends` with the most probability around it."""
+        order = np.argsort(-log_mass(self.ends), kind="stable")
+        return order[np.unique(self.labels[order], return_index=True)[1]]
+
+    @property
+    def peaks(self) -> Points:
+        return self.ends[self.best_rows]
+
+    def assign(self, position: Array) -> Index:
+        """The mode in which each position lies."""
+        if len(self) == 1:
+            return np.zeros(len(position), dtype=np.intp)
+        scores = np.empty((len(self), len(position)))
+        for score, (peak, origin, root, members) in zip(scores, self._outlines, strict=True):
+            for rows in row_chunks(len(position), len(members)):
+                whitened = (position[rows] - origin) @ root
+                nearest = (squared_norms(members) - 2 * whitened @ members.T).min(axis=1)
+                score[rows] = peak - (squared_norms(whitened) + nearest) / 2
+        return scores.argmax(axis=0)
+
+    @cached_property
+    def _outlines(self) -> list[tuple[float, Array, Array, Array]]:
+        """Each mode's height, origin, metric and whitened members, which trace a ridge or shell."""
+        outlines = []
+        for label, origin in enumerate(self.peaks.position):
+            ends = self.ends[self.labels == label]
+            ends = ends[np.argsort(-ends.logp)[:MOST_MEMBERS]]
+            root = square_root(local_precision(ends).mean(axis=0))
+            outlines.append((ends.logp[0], origin, root, (ends.position - origin) @ root))
+        return outlines

@@ -1,0 +1,74 @@
+"""Tells whether two climbs ended in one mode, by looking for a valley between them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_ssvn.interface import Array, Index, Mask, Points, Target
+from pymc_ssvn.linalg import apply
+from pymc_ssvn.search.climb import local_precision, newton_ascent, sharpness
+
+Offset = Callable[[Array, Array], Array]  # from one position to another; angles wrap around
+
+VALLEY_DEPTH = 3  # in logp: a chain crosses a shallower one unaided
+WAYPOINTS = np.array([0.5, 0.23, 0.79])  # uneven, so that they cannot all land on a lattice's modes
+MOST_HALVINGS = 6  # each quarters how far a chord strays from a ridge
+RELAXATIONS = 2
+STIFFNESS = 100  # of the penalty that keeps a midpoint midway, relative to the curvature
+
+
+def joined_straight(target: Target, lower: Points, higher: Points, chord: Array) -> Mask:
+    """Whether the chord from each lower end to its higher one stays out of any valley."""
+    level = np.ones(len(lower), dtype=bool)
+    for share in WAYPOINTS:
+        logp = target.logp(lower.position[level] + share * chord[level])
+        level[level] = logp > lower.logp[level] - VALLEY_DEPTH
+    return level
+
+
+def joined_by_ridge(target: Target, lower: Points, higher: Points, chord: Array) -> Mask:
+    """The same for a way that bends, as on a curved ridge or a shell.
+
+    The chord's midpoint climbs sideways. If it regains the height, the worse half is next.
+    """
+    joined, rows = np.zeros(len(lower), dtype=bool), np.arange(len(lower))
+    metric, floor = local_precision(lower) + local_precision(higher), lower.logp - VALLEY_DEPTH
+    left, right = lower.position, lower.position + chord
+    for _ in range(MOST_HALVINGS):
+        middle, logp = _relaxed(target, (left + right) / 2, apply(metric[rows], right - left))
+        sags = target.logp(np.concatenate([left + middle, middle + right]) / 2).reshape(2, -1)
+        passable = logp > floor[rows]
+        joined[rows] = passable & (sags.min(axis=0) > floor[rows])
+        left, right = np.where((sags[0] < sags[1])[:, None], [left, middle], [middle, right])
+        going = passable & ~joined[rows]
+        left, right, rows = left[going], right[going], rows[going]
+        if not len(rows):
+            break
+    return joined
+
+
+def higher_neighbours(ends: Points, rows: Index, among: Index, n: int, offset: Offset) -> Index:
+    """The `n` nearest higher ends for each of `rows`, which stands in itself for any it lacks."""
+    rank = np.argsort(np.argsort(-ends.logp, kind="stable"))
+    metric = sharpness(ends)
+    metric += np.median(metric[among], axis=0)  # an end on a ridge has no width along it
+    neighbours = np.repeat(rows[:, None], n, axis=1)
+    for found, row in zip(neighbours, rows, strict=True):
+        higher = among[rank[among] < rank[row]]
+        distance = offset(ends.position[row], ends.position[higher]) ** 2 @ metric[row]
+        nearest = higher[np.argsort(distance)[:n]]
+        found[: len(nearest)] = nearest
+    return neighbours
+
+
+def _relaxed(target: Target, position: Array, normal: Array) -> tuple[Array, Array]:
+    """Climb within the plane that has this normal."""
+    for _ in range(RELAXATIONS):
+        points = target.expand(position)
+        precision = local_precision(points)
+        compliance = (normal * np.linalg.solve(precision, normal[..., None])[..., 0]).sum(axis=1)
+        penalty = normal[:, :, None] * normal[:, None, :] / (compliance[:, None, None] + 1e-300)
+        stiffened = replace(points, curvature=precision + STIFFNESS * np.nan_to_num(penalty))
+        position, logp = newton_ascent(target, stiffened)
+    return position, logp

@@ -1,0 +1,94 @@
+"""What can go wrong in a chain, how that is stored in a result, and what to do about it."""
+
+import zlib
+from collections.abc import Iterable
+from enum import IntFlag
+
+USUAL_DRAWS = 1000  # a chain is judged as if it were at least this long, as it may yet be
+DIVERGENT_SHARE = 0.01
+FEW_JUMPS = 0.1  # as the effective share of the proposals
+
+
+class Trouble(IntFlag):
+    """The bits of the `trouble` statistic, gravest first. Stored results fix their values."""
+
+    IMPROPER = 1
+    UNSETTLED = 2
+    STUCK = 4
+    UNVISITED = 8
+    POORLY_COVERED = 16
+    SEARCH_UNFINISHED = 32
+
+
+REPARAMETERIZE = (
+    "Raise `n_particles` or `draws`, or reparameterize to straighten funnels and ridges, with "
+    "non-centred hierarchies for example."
+)
+TRY_NUTS = (
+    "The model has a gradient and only one mode was found, so NUTS is likely the better tool: "
+    "call pm.sample() without `step`."
+)
+FEWER_MODES = "Raise `n_particles`, or rule out unwanted modes with an ordering or a prior."
+DESCRIPTIONS = {
+    Trouble.IMPROPER: (
+        "The posterior looks improper{along}: it runs towards the limits of floating point.",
+        "Give that variable a proper prior, or a tighter one.",
+    ),
+    Trouble.UNSETTLED: (
+        "Warm-up did not settle, so the first draws may be far from the posterior.",
+        "Raise `tune`, give `initvals` near the posterior, and check that every prior is proper.",
+    ),
+    Trouble.STUCK: (
+        "The chain stuck at one point, far out{along}, so that region is not sampled reliably.",
+        REPARAMETERIZE,
+    ),
+    Trouble.UNVISITED: (
+        "Warm-up found a region{along} that the chain has not visited, so a mode or a tail may "
+        "be missing.",
+        FEWER_MODES,
+    ),
+    Trouble.POORLY_COVERED: (
+        "The proposals cover the posterior badly and local steps struggle{along}, so a tail may "
+        "be missing.",
+        REPARAMETERIZE,
+    ),
+    Trouble.SEARCH_UNFINISHED: (
+        "The search was still finding new modes{along} when its budget ended, so some are "
+        "likely missing.",
+        FEWER_MODES,
+    ),
+}
+
+
+def describe(trouble: Trouble, variable: str | None, nuts_suits: bool) -> tuple[str, str]:
+    """The finding and the advice for one trouble."""
+    finding, advice = DESCRIPTIONS[trouble]
+    advice = mixing_advice(nuts_suits) if advice == REPARAMETERIZE else advice
+    return finding.format(along=f" along {variable!r}" if variable else ""), advice
+
+
+def mixing_advice(nuts_suits: bool) -> str:
+    return f"{TRY_NUTS} Otherwise: {REPARAMETERIZE}" if nuts_suits else REPARAMETERIZE
+
+
+def is_stuck(longest_stay: int, n_draws: int) -> bool:
+    """A stay of L draws in n adds about L²/n to the autocorrelation time."""
+    return longest_stay**2 >= 2 * max(n_draws, USUAL_DRAWS)
+
+
+def diverges_often(n_divergent: int, n_draws: int) -> bool:
+    return n_divergent >= DIVERGENT_SHARE * max(n_draws, USUAL_DRAWS)
+
+
+def suits_nuts(has_gradient: bool, n_modes: int, efficiency: float, n_divergent: int) -> bool:
+    """Trajectories carry the chain and do not diverge. NUTS's own are better ones."""
+    return has_gradient and n_modes <= 1 and efficiency < FEW_JUMPS and n_divergent == 0
+
+
+def name_code(name: str | None) -> int:
+    """Statistics are numbers, so a variable is stored as its name's checksum; 0 is none."""
+    return 0 if name is None else zlib.crc32(name.encode()) + 1
+
+
+def decode_name(code: float, names: Iterable[str]) -> str | None:
+    return next((name for name in names if name_code(name) == code), None)

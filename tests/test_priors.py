@@ -1,0 +1,124 @@
+"""`log_evidence` vouches for a prior only if its density integrates to 1."""
+
+import numpy as np
+import pymc as pm
+import pymc.dims as pmd
+import pytest
+from pymc.distributions import transforms
+from pytensor.graph.replace import vectorize_graph
+from pytensor.tensor import dmatrix
+
+from pymc_ssvn import log_evidence
+from pymc_ssvn.target import priors
+from pymc_ssvn.target.graph import FlatGraph
+from pymc_ssvn.target.layout import Layout
+from pymc_ssvn.target.prior_draws import PriorDraws
+from tests.checks import sample
+
+COV = np.array([[1.5, 0.4], [0.4, 0.8]])
+START = {"init_dist": pm.Normal.dist(0, 1.5), "steps": 1}
+SWEEP = {
+    pm.AR: {"rho": [0.5], "sigma": 0.7, **START},
+    pm.AsymmetricLaplace: {"kappa": 1.5, "mu": 0, "b": 2},
+    pm.Beta: {"alpha": 2, "beta": 3.5},
+    pm.Cauchy: {"alpha": 0, "beta": 2},
+    pm.Dirichlet: {"a": [2, 3, 1.5]},
+    pm.ExGaussian: {"mu": 0, "sigma": 2, "nu": 3},
+    pm.Exponential: {"lam": 2},
+    pm.Gamma: {"alpha": 2.5, "beta": 3},
+    pm.Gumbel: {"mu": 0, "beta": 2},
+    pm.HalfCauchy: {"beta": 2},
+    pm.HalfNormal: {"sigma": 2},
+    pm.HalfStudentT: {"nu": 3, "sigma": 2},
+    pm.InverseGamma: {"alpha": 2.5, "beta": 3},
+    pm.Kumaraswamy: {"a": 2, "b": 3},
+    pm.Laplace: {"mu": 0, "b": 2},
+    pm.Logistic: {"mu": 0, "s": 2},
+    pm.LogitNormal: {"mu": 0.5, "sigma": 2},
+    pm.LogNormal: {"mu": 0.5, "sigma": 2},
+    pm.MatrixNormal: {"mu": np.zeros((2, 1)), "rowcov": COV, "colcov": 2 * np.eye(1)},
+    pm.Mixture: {"w": [0.3, 0.7], "comp_dists": pm.Normal.dist([0, 1], [1, 2])},
+    pm.Moyal: {"mu": 0, "sigma": 2},
+    pm.MvNormal: {"mu": [0, 0], "cov": COV},
+    pm.MvStudentT: {"nu": 4, "mu": [0, 0], "scale": COV},
+    pm.Normal: {"mu": 0, "sigma": 2},
+    pm.Pareto: {"alpha": 2, "m": 3},
+    pm.RandomWalk: {"innovation_dist": pm.Normal.dist(0, 0.7), **START},
+    pm.Rice: {"nu": 1, "sigma": 2},
+    pm.SkewNormal: {"alpha": 3, "mu": 0, "sigma": 2},
+    pm.SkewStudentT: {"a": 2, "b": 3, "mu": 0, "sigma": 2},
+    pm.StickBreakingWeights: {"alpha": 2, "K": 2},
+    pm.StudentT: {"nu": 3, "sigma": 2},
+    pm.Triangular: {"lower": 0, "c": 1, "upper": 3},
+    pm.Truncated: {"dist": pm.Gamma.dist(2, 1), "lower": 1, "upper": 3},
+    pm.TruncatedNormal: {"mu": 0, "sigma": 2, "lower": 1},
+    pm.Uniform: {"lower": -1, "upper": 3},
+    pm.VonMises: {"mu": 1, "kappa": 2},
+    pm.Wald: {"mu": 2, "lam": 3},
+    pm.Weibull: {"alpha": 2, "beta": 3},
+    pm.ZeroSumNormal: {"sigma": 2, "shape": 3},
+}
+
+
+def graph_of(model):
+    point = model.initial_point()
+    return FlatGraph(model, model.value_vars, point), Layout(model, model.value_vars, point)
+
+
+def integral(model):
+    """By the midpoint rule in asinh of the unconstrained values."""
+    graph, layout = graph_of(model)
+    if len(layout.angles):
+        edges = np.linspace(-np.pi, np.pi, 200)
+    else:
+        edges = np.sinh(np.linspace(-9, 9, 1000) if layout.dim == 1 else np.linspace(-3.5, 3.5, 41))
+    middles = np.sinh((np.arcsinh(edges[1:]) + np.arcsinh(edges[:-1])) / 2)
+    widths = np.diff(np.arcsinh(edges)) * np.hypot(1, middles)
+    cells = np.indices([len(middles)] * layout.dim).reshape(layout.dim, -1).T
+    batch = dmatrix()
+    logp = vectorize_graph(graph.logp, {graph.position: batch})
+    logp = pm.compile([batch], logp, mode="FAST_COMPILE")(middles[cells])
+    return np.nansum(np.exp(logp) * widths[cells].prod(axis=1))
+
+
+@pytest.mark.parametrize("family", priors.NORMALISED, ids=lambda family: family.__name__)
+def test_each_prior_that_is_vouched_for_integrates_to_one(family):
+    with pm.Model() as model:
+        family("x", **SWEEP[family])
+    assert integral(model) == pytest.approx(1, abs=1e-3)
+    assert not priors.unverified_priors(model)
+
+
+def test_the_sweep_catches_a_dropped_constant():
+    with pm.Model() as model:
+        pm.CAR("x", np.zeros(2), 1 - np.eye(2), alpha=0.5, tau=1)
+    assert integral(model) > 2
+    assert priors.unverified_priors(model) == ["x"]
+
+
+def test_which_priors_are_doubted():
+    with pm.Model(coords={"group": range(2)}) as model:
+        custom = pm.CustomDist("custom", logp=lambda value: -(value**2))
+        pm.Normal("its child", custom)
+        pm.LKJCorr("lkj", n=3, eta=4)
+        pm.Mixture("mixed", [0.5, 0.5], [pm.Normal.dist(), pm.CustomDist.dist(logp=lambda x: -x)])
+        pmd.Normal("with dims", 0, pmd.HalfNormal("scale"), dims="group")
+        pm.Normal("cut", transform=transforms.log, initval=1)
+        pm.Uniform("angle", -np.pi, np.pi, default_transform=transforms.circular)
+        pm.Gamma("vague", 1e-3, 1e-3)
+        pm.ZeroSumNormal("zero sum", shape=3)
+        pmd.Flat("flat", dims="group")
+    assert priors.unverified_priors(model) == ["custom", "lkj", "mixed", "flat"]
+    assert priors.flat_priors(model) == ["flat"]
+    graph, layout = graph_of(model)
+    position = np.zeros((500, layout.dim))
+    assert PriorDraws(graph, layout).truncated(position, [], np.random.default_rng(0)) == ["cut"]
+
+
+def test_an_unnormalised_prior_is_named(caplog):
+    with pm.Model() as model:
+        pm.CustomDist("custom", logp=lambda value: -(value**2) / 50)
+    evidence = log_evidence(sample(model))
+    assert evidence.value == pytest.approx(np.log(50 * np.pi) / 2, abs=0.05)
+    assert not evidence.reliable
+    assert "prior of 'custom'" in caplog.text
