@@ -23,7 +23,7 @@ WITHOUT = {
     "trend": ("mcmc.trend_fit.MOST_DIMENSIONS", 0),
     "short-time tiles": ("mcmc.tiles.TIMES", np.full(4, 500.0)),
     "decoupled Hessian": ("target.model.decoupled", lambda curvature: curvature),
-    "extra climbs": ("mcmc.start.FEW_DIMENSIONS", 0),
+    "extra climbs": ("search.multistart.MOST_CLIMBS_PER_PARTICLE", 1),
     "local steps": ("mcmc.chain.Chain._step_locally", lambda _, weight, __: weight),
 }
 

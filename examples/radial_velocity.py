@@ -55,7 +55,7 @@ def main():
     with orbit_model(velocity(NIGHTS, **TRUTH, xp=np) + noise):
         options = {"draws": draws, "chains": 4, "random_seed": 1}
         runs = {
-            "SSVN": pm.sample(step=SSVN(init="prior"), **options),
+            "SSVN": pm.sample(step=SSVN(), **options),
             "NUTS": pm.sample(nuts_sampler="pymc", **options),
         }
 

@@ -79,7 +79,7 @@ def sampler_stat(data: ArviZData, name: str, group_name: str = "sample_stats") -
 
 def optional_stat(data: ArviZData, name: str, group_name: str = "sample_stats") -> Array | None:
     """A statistic with axes (chain, draw, step), or None if the result does not have it."""
-    stats = group(data, group_name) or {}
+    stats: Any = group(data, group_name) or {}
     # ZarrTrace puts the step's number in front.
     found = [stats[key].to_numpy() for key in sorted(stats) if str(key).split("__")[-1] == name]
     return np.dstack([x.reshape(*x.shape[:2], -1) for x in found]) if found else None

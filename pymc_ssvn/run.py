@@ -138,7 +138,7 @@ class _Revisable(Stats):
         super().__init__(stats)
         self._revise = revise
 
-    def pop(self, key: str, *default: Any) -> Any:  # type: ignore[override]
+    def pop(self, key: str, *default: Any) -> Any:
         if key == "model_logp":
             self._revise(self, sys._getframe(1).f_locals.get("point"))
         return super().pop(key, *default)

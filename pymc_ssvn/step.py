@@ -154,9 +154,9 @@ class SSVN(BlockedStep):
         self._target = ModelTarget(model, layout, point, curvature, executor, compile_kwargs)
         self._fixed_stats = self._evidence_stats(point)
         if self._target.is_conditional:  # PyMC would stack it with NUTS's, which ArviZ cannot read
-            self.stats_dtypes = [dict(self.stats_dtypes[0])]
             self.stats_dtypes_shapes = dict(self.stats_dtypes_shapes)
-            del self.stats_dtypes[0]["diverging"], self.stats_dtypes_shapes["diverging"]
+            del self.stats_dtypes_shapes["diverging"]
+            self.stats_dtypes = [{name: kind[0] for name, kind in self.stats_dtypes_shapes.items()}]
         if layout.clipped:
             _log.warning(CLIPPED.format(names=layout.clipped))
         self._last_search, self._process = LastSearch(), os.getpid()

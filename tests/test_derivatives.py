@@ -13,7 +13,7 @@ from pymc_ssvn import SSVN
 from pymc_ssvn.target import differences
 from pymc_ssvn.target.graph import FlatGraph
 from pymc_ssvn.target.layout import Layout
-from pymc_ssvn.target.model import ModelTarget
+from pymc_ssvn.target.model import TRIAL_POINTS, ModelTarget
 from pymc_ssvn.target.trigamma import trigamma
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, draws_from_grid, sample, total
@@ -121,7 +121,7 @@ def test_no_hessian_runs_in_python_inside_numba(function, is_symbolic, said):
 def test_a_wrong_symbolic_hessian_is_caught(regression, said, monkeypatch):
     monkeypatch.setattr(FlatGraph, "hessian_product", lambda self, gradient: -self.direction)
     idata = sample(regression, draws=5, discard_tuned_samples=False)
-    assert total(idata, "n_hessian") == 0
+    assert total(idata, "n_hessian") == TRIAL_POINTS
     [line] = said()
     assert "finite differences" in line
 

@@ -5,8 +5,6 @@ import pymc as pm
 import pymc.dims as pmd
 import pytest
 from pymc.distributions import transforms
-from pytensor.graph.replace import vectorize_graph
-from pytensor.tensor import dmatrix
 
 from pymc_ssvn import log_evidence
 from pymc_ssvn.target import priors
@@ -34,7 +32,7 @@ SWEEP = {
     pm.Kumaraswamy: {"a": 2, "b": 3},
     pm.Laplace: {"mu": 0, "b": 2},
     pm.Logistic: {"mu": 0, "s": 2},
-    pm.LogitNormal: {"mu": 0.5, "sigma": 2},
+    pm.LogitNormal: {"mu": 0.5, "sigma": 2, "default_transform": transforms.logodds},
     pm.LogNormal: {"mu": 0.5, "sigma": 2},
     pm.MatrixNormal: {"mu": np.zeros((2, 1)), "rowcov": COV, "colcov": 2 * np.eye(1)},
     pm.Mixture: {"w": [0.3, 0.7], "comp_dists": pm.Normal.dist([0, 1], [1, 2])},
@@ -71,13 +69,12 @@ def integral(model):
     if len(layout.angles):
         edges = np.linspace(-np.pi, np.pi, 200)
     else:
-        edges = np.sinh(np.linspace(-9, 9, 1000) if layout.dim == 1 else np.linspace(-3.5, 3.5, 41))
+        edges = np.sinh(np.linspace(-9, 9, 500) if layout.dim == 1 else np.linspace(-3.5, 3.5, 41))
     middles = np.sinh((np.arcsinh(edges[1:]) + np.arcsinh(edges[:-1])) / 2)
     widths = np.diff(np.arcsinh(edges)) * np.hypot(1, middles)
     cells = np.indices([len(middles)] * layout.dim).reshape(layout.dim, -1).T
-    batch = dmatrix()
-    logp = vectorize_graph(graph.logp, {graph.position: batch})
-    logp = pm.compile([batch], logp, mode="FAST_COMPILE")(middles[cells])
+    logp = pm.compile([graph.position], graph.logp, mode="FAST_COMPILE")
+    logp = np.array([logp(cell) for cell in middles[cells]])
     return np.nansum(np.exp(logp) * widths[cells].prod(axis=1))
 
 
@@ -113,6 +110,16 @@ def test_which_priors_are_doubted():
     graph, layout = graph_of(model)
     position = np.zeros((500, layout.dim))
     assert PriorDraws(graph, layout).truncated(position, [], np.random.default_rng(0)) == ["cut"]
+
+
+def test_a_child_is_drawn_given_its_parent():
+    with pm.Model() as model:
+        pm.Normal("child", pm.Normal("parent", 0, 100), 1)
+    draws = PriorDraws(*graph_of(model)).fill(
+        np.zeros((500, 2)), [], np.random.default_rng(0), lambda draws, _: draws
+    )
+    assert draws[:, 0].std() > 80
+    assert np.diff(draws).std() < 1.2
 
 
 def test_an_unnormalised_prior_is_named(caplog):

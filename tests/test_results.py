@@ -15,7 +15,7 @@ import zarr
 from matplotlib import pyplot
 from scipy import special, stats
 
-from pymc_ssvn import SSVN, log_evidence, plot_ensemble
+from pymc_ssvn import SSVN, diagnose, log_evidence, plot_ensemble
 from tests.checks import LIMIT, QUIETLY, assert_follows, sample
 
 
@@ -114,6 +114,16 @@ pm.sample(
     saved = zarr.open_group(str(tmp_path / "run.zarr"), mode="r")["posterior/mu"][:]
     np.testing.assert_array_equal(saved[:, 100:300], whole.posterior["mu"][:, :200])
     assert np.isnan(saved[:, 300:]).all()
+
+    groups = {
+        name: xr.open_zarr(tmp_path / "run.zarr", group=name, consolidated=False)
+        for name in ("posterior", "sample_stats")
+    }
+    killed, part = xr.DataTree.from_dict(groups), whole.isel(draw=slice(200))
+    assert log_evidence(killed).value == pytest.approx(log_evidence(part).value)
+    assert diagnose(killed).ess == pytest.approx(diagnose(part).ess)
+    continued = (sample(regression, SSVN(model=regression, init=one)) for one in (killed, part))
+    np.testing.assert_array_equal(*(one.posterior["mu"] for one in continued))
 
 
 def test_predictions_and_loo(idata, regression):

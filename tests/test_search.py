@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence
 from tests.black_boxes import BlackBox
@@ -78,11 +78,11 @@ def test_skewed_modes_in_24_dimensions_get_their_weights():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(24, 24)))[0]
     with pm.Model() as model:
         x = pm.Normal("x", 0, 10, shape=24)
-        u = pt.stack([x - 4, -(x + 4) @ rotation / 0.7])
-        terms = (u - pt.exp(u)).sum(axis=1) + np.log([0.3, 0.7 / 0.7**24])
+        u = pt.stack([x - 4, -(x @ rotation + 4) / 0.8])
+        terms = (u - pt.exp(u)).sum(axis=1) + np.log([0.3, 0.7 / 0.8**24])
         pm.Potential("modes", pt.logsumexp(terms) - pm.logp(pm.Normal.dist(0, 10), x).sum())
     idata = sample(model)
-    assert_probability(idata.posterior["x"].sum(axis=2) > 0, 0.3, least_ess=1000)
+    assert_probability(idata.posterior["x"].sum(axis=2) > 55, 0.3, least_ess=1000)
     evidence = log_evidence(idata)
     assert abs(evidence.value) < LIMIT * evidence.se
     assert not warnings_of(idata)
@@ -98,8 +98,8 @@ def test_ripples_and_steps_raise_no_alarm():
         pm.Poisson("counts", pt.switch(time < switch, 6, 2), observed=counts)
     idata = sample(model, chains=4)
     assert_follows(idata.posterior["x"], stats.norm(7 / 1.01, 1.01**-0.5))
-    likelihood = np.exp((stats.poisson.logpmf(counts, 6) - stats.poisson.logpmf(counts, 2)).cumsum())
-    assert_probability(idata.posterior["switch"] < 19, likelihood[:19].sum() / likelihood[:59].sum())
+    evidence = (stats.poisson.logpmf(counts, 6) - stats.poisson.logpmf(counts, 2)).cumsum()
+    assert_probability(idata.posterior["switch"] < 19, special.softmax(evidence[:59])[:19].sum())
     assert diagnose(idata).ok
 
 

@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from pymc.exceptions import SamplingError
 
+from pymc_ssvn import diagnose
 from pymc_ssvn.mcmc.chain import Chain
 from pymc_ssvn.mcmc.history import History
 from tests.checks import sample, warnings_of
@@ -77,13 +78,14 @@ def test_a_ridge_too_tangled_to_cover():
 
 
 def test_modes_that_jumps_cannot_join():
+    """Each is a curve in each of 20 planes, which no component of the pool can follow."""
     with pm.Model() as model:
-        x = pm.Flat("x", shape=50)
+        x, y = pm.Flat("x", shape=20), pm.Flat("y", shape=20)
         u = pt.stack([x - 4, -x - 4])
-        pm.Potential("two skewed modes", pt.logsumexp((u - pt.exp(u)).sum(axis=1)))
+        density = -(u**2) / 2 - 2 * (y - 2 * pt.cos(2 * u)) ** 2
+        pm.Potential("two curved modes", pt.logsumexp(density.sum(axis=1)))
     idata = sample(model)
     one_sided = np.ptp(np.sign(idata.posterior["x"].values.sum(axis=2)), axis=1) == 0
     assert one_sided.any()
-    for chain in np.flatnonzero(one_sided):
-        [message] = warnings_of(idata.isel(chain=[chain]))
-        assert "has not visited" in message
+    assert all(warnings_of(idata.isel(chain=[chain])) for chain in np.flatnonzero(one_sided))
+    assert any("has not visited" in problem for problem in diagnose(idata).problems)

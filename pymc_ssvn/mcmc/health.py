@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 from scipy.stats import rankdata
 
-from pymc_ssvn.interface import Array, Index
+from pymc_ssvn.interface import Array, Index, Mask
 from pymc_ssvn.mcmc.sampler import Block, Sampler
 from pymc_ssvn.troubles import Trouble, diverges_often, is_stuck
 
@@ -55,7 +55,8 @@ class Health:
         found: Found = {} if self._sampler.settled else {Trouble.UNSETTLED: None}
         if (modes := self._sampler.findings.modes).exhausted:
             sharpness = np.abs(np.diagonal(modes.peaks.curvature[0]))
-            found[Trouble.SEARCH_UNFINISHED] = (modes.peaks.position.var(0) * sharpness).argmax()
+            axis = (modes.peaks.position.var(0) * sharpness).argmax()
+            found[Trouble.SEARCH_UNFINISHED] = int(axis)
         return found
 
     def _stuck(self, block: Block) -> Found:
@@ -74,7 +75,9 @@ class Health:
             return {}
         lag = min(SLOW_LAG, len(self._recent) // 2)
         memory = np.nan_to_num(_autocorrelation(rankdata(self._recent, axis=0), lag), nan=1)
-        return {Trouble.POORLY_COVERED: memory.argmax()} if diverges or memory.max() > 0.5 else {}
+        if diverges or memory.max() > 0.5:
+            return {Trouble.POORLY_COVERED: int(memory.argmax())}
+        return {}
 
     def _unvisited(self) -> Found:
         """A weighty mode without a draw, or particles far from all draws where jumps are poor."""
@@ -103,7 +106,7 @@ def _furthest_axis(position: Array, cloud: Array) -> int:
     return int((np.abs(position - cloud.mean(axis=0)) / (cloud.std(axis=0) + 1e-300)).argmax())
 
 
-def _lie_beyond(points: Array, draws: Array) -> Array:
+def _lie_beyond(points: Array, draws: Array) -> Mask:
     """Which points are much further from the draws' centre than any draw is."""
     centre, unit = draws.mean(axis=0), draws.std(axis=0)
     ours, theirs = (np.linalg.norm((x - centre) / unit, axis=1) for x in (draws, points))

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_ssvn.interface import Array, Mask
@@ -73,7 +73,7 @@ class _Conditional:
         with suppress(Exception):  # each distribution and transform has its own way to refuse
             draw = rv.owner.clone().outputs[rv.index]
             stand_in, outputs = _unconstrained(graph.model, rv)
-            single = graph.model.replace_rvs_by_values(clone_replace(outputs, {stand_in: draw}))
+            single = graph.model.replace_rvs_by_values(graph_replace(outputs, {stand_in: draw}))
             single = [graph.flatten(pt.concatenate(single))]
             self._single = _RandomFunction([graph.position, *graph.context], single)
             if graph.position in ancestors(single):

@@ -1,0 +1,91 @@
+"""Programs written against a release, and the results that it stored, keep working."""
+
+import importlib
+import inspect
+import shutil
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+import zarr
+from scipy import special, stats
+
+import pymc_ssvn
+from pymc_ssvn import SSVN, diagnose, log_evidence, plot_ensemble
+from tests.checks import LIMIT, assert_follows, sample
+
+STORED = Path(__file__).parent / "stored"
+# By module and name: the arguments that may be given by position, and the other keywords.
+API = {
+    "step.SSVN": (
+        "vars",
+        "n_particles step_size damping curvature solver init init_spread executor model rng "
+        "compile_kwargs",
+    ),
+    "particles.sample_particles": (
+        "draws",
+        "tune n_particles method solver step_size damping correction curvature kernel metric "
+        "bandwidth initvals random_seed discard_tuned_samples progressbar executor model "
+        "compile_kwargs",
+    ),
+    "evidence.log_evidence": ("idata", ""),
+    "diagnostics.mmd": ("idata reference", "var_names bandwidth per_draw"),
+    "plots.plot_pp": ("idata reference", "var_names"),
+    "plots.plot_moments": ("idata reference", "var_names"),
+    "plots.plot_ensemble": ("idata", ""),
+}
+STATS = (
+    "lp jump_acceptance local_acceptance n_logp n_grad n_hessian draws_since_move n_divergent "
+    "log_excess log_mean_weight ensemble_lp pool_size pool_efficiency pool_thin_mass warning"
+)
+
+
+@pytest.mark.parametrize("path", API)
+def test_names_and_arguments(path):
+    module, name = path.split(".")
+    found = getattr(importlib.import_module(f"pymc_ssvn.{module}"), name)
+    assert getattr(pymc_ssvn, name) is found
+    assert name in pymc_ssvn.__all__
+    signature = inspect.signature(found.__init__ if name == "SSVN" else found)
+    positional, keywords = (names.split() for names in API[path])
+    positional = ["self"] * (name == "SSVN") + positional
+    bound = signature.bind(*positional, **{keyword: keyword for keyword in keywords})
+    assert list(bound.arguments) == list(bound.arguments.values())
+
+
+def test_stat_names(regression, regression_step):
+    assert set(STATS.split()) <= set(sample(regression, regression_step, draws=5).sample_stats)
+
+
+@pytest.fixture(scope="module")
+def stored_model():
+    """The stored runs are 2 chains of 300 draws of this model, made at commit 84b47a2."""
+    with pm.Model() as model:
+        pm.Poisson("counts", pm.Gamma("rate", 2, 1), observed=[1, 0, 2])
+    return model
+
+
+@pytest.mark.parametrize("name", ["v1_pymc5.nc", "v1_pymc6.nc", "v1_pymc6.zarr.zip"])
+def test_a_stored_result_opens(name, stored_model, tmp_path):
+    if name.endswith(".nc"):
+        idata = az.from_netcdf(STORED / name)
+    elif zarr.__version__ < "3":
+        pytest.skip("PyMC 6 writes a format that only Zarr 3 reads")
+    else:
+        shutil.unpack_archive(STORED / name, tmp_path)
+        groups = ("posterior", "sample_stats", "warmup_sample_stats")
+        idata = xr.DataTree.from_dict(
+            {group: xr.open_zarr(tmp_path, group=group, consolidated=False) for group in groups}
+        )
+    evidence = log_evidence(idata)
+    assert evidence.reliable
+    assert abs(evidence.value - special.gammaln(5) + np.log(2 * 4**5)) < LIMIT * evidence.se
+    assert len(plot_ensemble(idata).axes[1].lines[1].get_xdata()) == 320
+    report = diagnose(idata)
+    assert report.ess > 200
+    assert "recorded neither its warnings nor its search" in " ".join(str(report).split())
+    more = sample(stored_model, SSVN(model=stored_model, init=idata))
+    assert_follows(more.posterior["rate"], stats.gamma(5, scale=1 / 4))
