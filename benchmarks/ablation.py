@@ -1,13 +1,11 @@
-"""SSVN with one mechanism switched off at a time."""
+"""SSVN composed without one of its parts at a time."""
 
-from contextlib import nullcontext
-from unittest.mock import patch
-
-import numpy as np
+from dataclasses import replace
 
 from benchmarks import table, targets
 from benchmarks.samplers import ssvn
 from benchmarks.scoring import score
+from pymc_ssvn import SSVN
 
 CASES = [
     targets.ridge,
@@ -18,20 +16,22 @@ CASES = [
     targets.skewed,
 ]
 WITHOUT = {
-    "nothing": None,
-    "sSVN update": ("mcmc.update.SteinUpdate.__call__", lambda _, __, p, ___: (p.position, p.logp)),
-    "trend": ("mcmc.trend_fit.MOST_DIMENSIONS", 0),
-    "short-time tiles": ("mcmc.tiles.TIMES", np.full(4, 500.0)),
-    "decoupled Hessian": ("target.model.decoupled", lambda curvature: curvature),
-    "extra climbs": ("search.multistart.MOST_CLIMBS_PER_PARTICLE", 1),
-    "local steps": ("mcmc.chain.Chain._step_locally", lambda _, weight, __: weight),
+    "nothing": {},
+    "sSVN update": {"update": lambda target, points, rng: (points.position, points.logp)},
+    "wide search": {"wide_search": False},
+    "autoregressive proposal": {"autoregressive": False},
+    "local steps": {"local_steps": False},
 }
 
 
 def run():
-    cases = [(ssvn(model), exact) for model, exact in map(targets.build, CASES)]
-    table.header("cost without", *(case.__name__.replace("_", " ") for case in CASES))
-    for name, change in WITHOUT.items():
-        with patch(f"pymc_ssvn.{change[0]}", change[1]) if change else nullcontext():
-            scores = [score(*case) for case in cases]
-        table.row(name, *(f"{table.text(s.cost)} {s.marks}" for s in scores))
+    table.header("cost without", *WITHOUT)
+    for case in CASES:
+        model, exact = targets.build(case)
+        step, scores = SSVN(model=model), []
+        whole = step.settings
+        for parts in WITHOUT.values():
+            step.settings = replace(whole, **parts)
+            scores.append(score(ssvn(model, step), exact))
+        cells = (f"{table.text(s.cost)} {s.marks}" for s in scores)
+        table.row(case.__name__.replace("_", " "), *cells)

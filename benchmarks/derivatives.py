@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 
 from benchmarks import table
-from pymc_ssvn.target.layout import Layout
-from pymc_ssvn.target.model import ModelTarget
+from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.target import ModelTarget
 
 ROWS, PREDICTORS, POINTS = 1000, 4, 20
 exp, sigmoid = pm.math.exp, pm.math.sigmoid

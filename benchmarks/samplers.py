@@ -39,8 +39,8 @@ def _pm_sample(model, seed, **options):
     return pm.sample(DRAWS, chains=CHAINS, model=model, random_seed=seed, **options)
 
 
-def ssvn(model):
-    step = SSVN(model=model)
+def ssvn(model, step=None):
+    step = step or SSVN(model=model)
     dim = sum(value.size for value in model.initial_point().values())
     prices = {"n_logp": LOGP_PRICE, "n_grad": 1, "n_hessian": dim + 1}
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from benchmarks import table
-from pymc_ssvn.interface import Points
-from pymc_ssvn.mcmc.update import SteinUpdate
+from pymc_ssvn.core.interface import Points
 from pymc_ssvn.stein.dynamics import Dynamics
 from pymc_ssvn.stein.kernels import Kernel
+from pymc_ssvn.stein.update import SteinUpdate
 
 RNG = np.random.default_rng(0)
 

@@ -2,7 +2,7 @@
 
 import logging
 
-from pymc_ssvn import screen
+from pymc_ssvn.adapter import screen
 from pymc_ssvn.diagnosis import diagnose
 from pymc_ssvn.diagnostics import mmd
 from pymc_ssvn.evidence import log_evidence

@@ -8,11 +8,12 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_ssvn import results, troubles
-from pymc_ssvn.interface import Mask
-from pymc_ssvn.mode_weights import Mode, weigh_modes
-from pymc_ssvn.results import ArviZData
-from pymc_ssvn.troubles import Trouble
+from pymc_ssvn.core import troubles
+from pymc_ssvn.core.interface import Mask
+from pymc_ssvn.core.troubles import Trouble
+from pymc_ssvn.results import reading
+from pymc_ssvn.results.mode_weights import Mode, weigh_modes
+from pymc_ssvn.results.reading import ArviZData
 
 LARGEST_RHAT, LEAST_ESS_PER_CHAIN = 1.01, 100  # as in PyMC's own checks
 FEWEST_DRAWS = 8  # for ArviZ to split the chains
@@ -58,8 +59,8 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     >>> if not report.ok:
     ...     print(report)
     """
-    results.sampler_stat(idata, "draws_since_move")  # refuses another sampler's result
-    made, posterior = results.is_draw(idata), results.posterior(idata)
+    reading.sampler_stat(idata, "draws_since_move")  # refuses another sampler's result
+    made, posterior = reading.is_draw(idata), reading.posterior(idata)
     if made.sum(axis=1).max() < FEWEST_DRAWS:
         problem = f"No chain has {FEWEST_DRAWS} draws, which is too few to judge."
         return Diagnosis((problem,), ("Sample for longer.",), np.nan, np.nan, (), ())
@@ -67,7 +68,7 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     nuts_suits = troubles.suits_nuts(
         _largest(idata, "n_grad", made) > 0,
         n_modes,
-        float(np.nanmedian(results.sampler_stat(idata, "pool_efficiency")[made])),
+        float(np.nanmedian(reading.sampler_stat(idata, "pool_efficiency")[made])),
         _largest(idata, "n_divergent", made),
     )
     findings = _chain_troubles(idata, made, nuts_suits)
@@ -96,12 +97,12 @@ OLDER_RESULT = (
 
 
 def _largest(idata: ArviZData, name: str, rows: Mask) -> int:
-    values = results.optional_stat(idata, name)
+    values = reading.optional_stat(idata, name)
     return 0 if values is None else int(np.nan_to_num(values[rows]).max(initial=0))
 
 
 def _chain_troubles(idata: ArviZData, made: Mask, nuts_suits: bool) -> list[tuple[str, str]]:
-    posterior = results.posterior(idata)
+    posterior = reading.posterior(idata)
     chains_with: dict[tuple[str, str], list[str]] = {}
     for index, chain in enumerate(posterior["chain"].to_numpy()):
         rows = made & (np.arange(len(made)) == index)[:, None]
@@ -118,7 +119,7 @@ def _chain_troubles(idata: ArviZData, made: Mask, nuts_suits: bool) -> list[tupl
 
 def _recorded_troubles(idata: ArviZData, rows: Mask) -> Trouble:
     """Those of one chain. For an older result, the two that its statistics still show."""
-    if (flags := results.optional_stat(idata, "trouble")) is not None:
+    if (flags := reading.optional_stat(idata, "trouble")) is not None:
         return Trouble(int(np.bitwise_or.reduce(np.nan_to_num(flags[rows]).astype(int), axis=None)))
     n_draws, found = int(rows.sum()), Trouble(0)
     if troubles.is_stuck(_largest(idata, "draws_since_move", rows), n_draws):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from pymc_ssvn.interface import Array, Mask
-from pymc_ssvn.results import ArviZData, group, is_draw, optional_stat, sampler_stat
-from pymc_ssvn.troubles import Trouble, decode_name
+from pymc_ssvn.core.interface import Array, Mask
+from pymc_ssvn.core.troubles import Trouble, decode_name
+from pymc_ssvn.results.reading import ArviZData, group, is_draw, optional_stat, sampler_stat
 
 _log = logging.getLogger("pymc_ssvn")
 

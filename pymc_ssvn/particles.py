@@ -12,20 +12,20 @@ from pymc.exceptions import SamplingError
 from pymc.util import RandomGenerator, get_random_generator
 from rich.progress import Progress
 
-from pymc_ssvn import options
-from pymc_ssvn.initialisation import Initialisation
-from pymc_ssvn.interface import Array, Points
-from pymc_ssvn.results import ArviZData
+from pymc_ssvn.adapter import options
+from pymc_ssvn.adapter.initialisation import Initialisation
+from pymc_ssvn.adapter.trace import Iteration, to_arviz
+from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.core.threads import single_blas_thread
+from pymc_ssvn.model import starts
+from pymc_ssvn.model.derivatives import Curvature
+from pymc_ssvn.model.layout import Layout, continuous_value_vars
+from pymc_ssvn.model.target import ModelTarget
+from pymc_ssvn.results.reading import ArviZData
 from pymc_ssvn.search.start import near_modes
 from pymc_ssvn.stein.dynamics import CORRECTIONS, FIRST_ORDER, NEWTON, Dynamics
 from pymc_ssvn.stein.kernels import Kernel, median_bandwidth
 from pymc_ssvn.stein.solvers import SOLVERS
-from pymc_ssvn.target import starts
-from pymc_ssvn.target.derivatives import Curvature
-from pymc_ssvn.target.layout import Layout, continuous_value_vars
-from pymc_ssvn.target.model import ModelTarget
-from pymc_ssvn.threads import single_blas_thread
-from pymc_ssvn.trace import Iteration, to_arviz
 
 _log = logging.getLogger("pymc_ssvn")
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_ssvn import results
-from pymc_ssvn.results import ArviZData
+from pymc_ssvn.results import reading
+from pymc_ssvn.results.reading import ArviZData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +22,7 @@ def plot_pp(
 
     Correct draws follow the diagonal. The arguments are those of `mmd`.
     """
-    labels, values, expected = results.paired_columns(idata, reference, var_names)
+    labels, values, expected = reading.paired_columns(idata, reference, var_names)
     figure, axes = _subplots(1, 1, figsize=(4.8, 4.5))
     levels = np.linspace(0, 1, 201)
     for i, label in enumerate(labels):
@@ -44,16 +44,16 @@ def plot_moments(
 
     Dashed lines show the reference's.
     """
-    draws = results.posterior(idata)
+    draws = reading.posterior(idata)
     names = [str(name) for name in draws]
     expected = None
     if reference is not None:
-        *_, expected = results.paired_columns(idata, reference, var_names)
-        names = [name for name in names if name in results.posterior(reference)]
-    names = results.variable_names(var_names, names)
-    labels, values = results.columns(draws, names)
-    if (warm_up := results.group(idata, "warmup_posterior")) is not None:
-        values = np.concatenate([results.columns(warm_up, names)[1], values], axis=1)
+        *_, expected = reading.paired_columns(idata, reference, var_names)
+        names = [name for name in names if name in reading.posterior(reference)]
+    names = reading.variable_names(var_names, names)
+    labels, values = reading.columns(draws, names)
+    if (warm_up := reading.group(idata, "warmup_posterior")) is not None:
+        values = np.concatenate([reading.columns(warm_up, names)[1], values], axis=1)
     figure, panels = _subplots(1, 2, figsize=(9, 3.4))
     for axes, (title, moment) in zip(panels, MOMENTS.items(), strict=True):
         lines = axes.plot(moment(values, axis=0), linewidth=1)
@@ -75,12 +75,12 @@ def plot_ensemble(idata: ArviZData) -> "Figure":
         "pool_thin_mass": "Probability where the pool is thin: 0 is best",
         "draws_since_move": "Draws since the chain moved: should be few",
     }
-    series = {name: results.sampler_stat(idata, name) for name in titles}
+    series = {name: reading.sampler_stat(idata, name) for name in titles}
     figure, panels = _subplots(2, 2, figsize=(9.5, 5.5), sharex=True)
     for axes, (name, values) in zip(panels.flat, series.items(), strict=True):
         n_draws = values.shape[1]
-        if results.group(idata, "warmup_sample_stats") is not None:
-            values = np.hstack([results.sampler_stat(idata, name, "warmup_sample_stats"), values])
+        if reading.group(idata, "warmup_sample_stats") is not None:
+            values = np.hstack([reading.sampler_stat(idata, name, "warmup_sample_stats"), values])
             axes.axvline(0, color="grey", linewidth=1)
         for chain, row in enumerate(values):
             axes.plot(np.arange(n_draws - len(row), n_draws), row, lw=1, label=f"chain {chain}")

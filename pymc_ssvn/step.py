@@ -1,4 +1,4 @@
-"""`SSVN`, the step method: an adapter between `pm.sample` and the sampler in `mcmc`."""
+"""`SSVN`, the step method: an adapter between `pm.sample` and the sampler."""
 
 import logging
 import os
@@ -17,19 +17,22 @@ from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_ssvn import options, screen
-from pymc_ssvn.initialisation import Initialisation
-from pymc_ssvn.mcmc.sampler import Sampler, floats_needed
-from pymc_ssvn.mcmc.update import SteinUpdate
-from pymc_ssvn.run import Run
-from pymc_ssvn.search.findings import search
-from pymc_ssvn.sharing import LastSearch, Search, search_seed
+from pymc_ssvn.adapter import options, screen
+from pymc_ssvn.adapter.initialisation import Initialisation
+from pymc_ssvn.adapter.run import Run
+from pymc_ssvn.core.troubles import name_code
+from pymc_ssvn.model.derivatives import Curvature
+from pymc_ssvn.model.layout import Layout, continuous_value_vars
+from pymc_ssvn.model.priors import has_evidence, unverified_priors
+from pymc_ssvn.model.target import ModelTarget
+from pymc_ssvn.proposal.pool import floats_needed
+from pymc_ssvn.sampler.conditional import ConditionalSampler
+from pymc_ssvn.sampler.findings import search
+from pymc_ssvn.sampler.sampler import Sampler
+from pymc_ssvn.sampler.settings import Settings
+from pymc_ssvn.sampler.sharing import LastSearch, Search, search_seed
 from pymc_ssvn.stein.solvers import SOLVERS, faster_solver
-from pymc_ssvn.target.derivatives import Curvature
-from pymc_ssvn.target.layout import Layout, continuous_value_vars
-from pymc_ssvn.target.model import ModelTarget
-from pymc_ssvn.target.priors import has_evidence, unverified_priors
-from pymc_ssvn.troubles import name_code
+from pymc_ssvn.stein.update import SteinUpdate
 
 _log = logging.getLogger("pymc_ssvn")
 
@@ -148,8 +151,7 @@ class SSVN(BlockedStep):
             n_particles, layout.dim, solver, floats_needed(n_particles, layout.dim)
         )
 
-        self._n_particles = n_particles
-        self._update = SteinUpdate(step_size, damping, solver)
+        self.settings = Settings(n_particles, SteinUpdate(step_size, damping, solver))
         self._initialisation = Initialisation(init, init_spread, model, layout, point)
         self._target = ModelTarget(model, layout, point, curvature, executor, compile_kwargs)
         self._fixed_stats = self._evidence_stats(point)
@@ -199,14 +201,12 @@ class SSVN(BlockedStep):
             target.layout.flatten(start).tobytes(),
             target.fingerprint(),
         )
-        return Sampler(
+        return (ConditionalSampler if target.is_conditional else Sampler)(
             self._last_search.reuse_or_run(key, chain, partial(self._search, start, seed)),
-            self._n_particles,
-            self._update,
+            self.settings,
             ensemble_rng,
             chain_rng,
             earlier_draws=self._initialisation.earlier_draws,
-            conditional=target.is_conditional,
         )
 
     def _search(self, start: PointType, seed: np.random.SeedSequence) -> Search:
@@ -216,11 +216,11 @@ class SSVN(BlockedStep):
             findings = yield from search(
                 target,
                 lambda n: self._initialisation.starts(target, start, n, rng),
-                self._n_particles,
+                self.settings.n_particles,
                 layout.dim,
                 layout.angles,
                 rng,
-                widely=self._initialisation.earlier_draws is None,
+                widely=self.settings.wide_search and self._initialisation.earlier_draws is None,
             )
         target.guard.protect(findings.modes.peaks.position)
         return findings

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from pymc_ssvn.interface import Points
-from pymc_ssvn.mcmc.sampler import Sampler
-from pymc_ssvn.mcmc.update import SteinUpdate
-from pymc_ssvn.search.findings import search
+from pymc_ssvn.core.interface import Points
+from pymc_ssvn.sampler.findings import search
+from pymc_ssvn.sampler.sampler import Sampler
+from pymc_ssvn.sampler.settings import Settings
 from pymc_ssvn.search.start import jittered
+from pymc_ssvn.stein.update import SteinUpdate
 
 
 class Banana:
@@ -45,7 +46,7 @@ def banana_sampler(ensemble_seed, chain_seed):
 
     found = search(target, starts, 32, 2, np.empty(0, dtype=int), rng)
     update = SteinUpdate(0.2, 1e-4, "cholesky")
-    sampler = Sampler(found, 32, update, rng, np.random.default_rng(chain_seed))
+    sampler = Sampler(found, Settings(32, update), rng, np.random.default_rng(chain_seed))
     sampler.advance(tuning=False)
     return sampler
 

@@ -8,7 +8,7 @@ import xarray as xr
 from pymc.backends.zarr import ZarrTrace
 
 from pymc_ssvn import SSVN, diagnose
-from pymc_ssvn.troubles import Trouble, name_code
+from pymc_ssvn.core.troubles import Trouble, name_code
 from tests.checks import QUIETLY, sample
 
 

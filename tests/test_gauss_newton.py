@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_ssvn.target.layout import Layout
-from pymc_ssvn.target.model import ModelTarget
+from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.target import ModelTarget
 from tests.checks import LIMIT
 
 

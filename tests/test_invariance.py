@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_ssvn.mcmc import moves
-from pymc_ssvn.mcmc.chain import Chain
-from pymc_ssvn.mcmc.mixture import Mixture
-from pymc_ssvn.mcmc.plan import Plan
-from pymc_ssvn.mcmc.shape import Gaussian, HeavyTailed, Shape
-from pymc_ssvn.mcmc.tiles import Tiles
-from pymc_ssvn.mcmc.trend_fit import fit_trend
+from pymc_ssvn.chain import hamiltonian, newton
+from pymc_ssvn.chain.chain import Chain
+from pymc_ssvn.chain.plan import Plan
+from pymc_ssvn.proposal.autoregressive_fit import fit_autoregressive
+from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape
+from pymc_ssvn.proposal.langevin import LangevinGaussians
+from pymc_ssvn.proposal.mixture import Mixture
 from tests.checks import LEVELS, LIMIT
 from tests.targets import Banana
 
@@ -41,22 +41,22 @@ def after_local_moves(propose):
     return position
 
 
-def newton(position, rng):
-    return moves.newton_step(TARGET, position, SHAPE, rng)
+def newton_move(position, rng):
+    return newton.newton_step(TARGET, position, SHAPE, rng)
 
 
-def hamiltonian(position, rng):
-    return moves.trajectory(TARGET, position, SHAPE, 0.25, rng)
+def hamiltonian_move(position, rng):
+    return hamiltonian.trajectory(TARGET, position, SHAPE, 0.25, rng)
 
 
 def lopsided_mixture():
     """A poor proposal, so that the Metropolis test has work to do."""
     rng = np.random.default_rng(2)
     draws = TARGET.exact(300, rng)
-    tiles = Tiles.around(TARGET.expand(draws[draws[:, 0] > 0][:5]), SHAPE)
-    trend = fit_trend(draws * 0.8, np.ones(300), slice(None, None, -1))
-    broad = [Gaussian(SHAPE), HeavyTailed(SHAPE), trend, replace(trend, stretched=True)]
-    return Mixture(broad, tiles, np.concatenate([np.full(4, 0.1), np.full(20, 0.03)]))
+    local = LangevinGaussians.around(TARGET.expand(draws[draws[:, 0] > 0][:5]), SHAPE)
+    curved = fit_autoregressive(draws * 0.8, np.ones(300), slice(None, None, -1))
+    broad = [Gaussian(SHAPE), HeavyTailed(SHAPE), curved, replace(curved, stretched=True)]
+    return Mixture(broad, local, np.concatenate([np.full(4, 0.1), np.full(20, 0.03)]))
 
 
 def after_chain(n_local):
@@ -68,20 +68,20 @@ def after_chain(n_local):
     return np.array([one.run(3, plan)[0][-1] for one in chains])
 
 
-@pytest.mark.parametrize("propose", [newton, hamiltonian])
+@pytest.mark.parametrize("propose", [newton_move, hamiltonian_move])
 def test_local_moves_are_exact(propose):
     assert worst_error(after_local_moves(propose)) < LIMIT
 
 
 @pytest.mark.parametrize("dropped", ["log_determinant", "log_density"])
 def test_newton_step_breaks_without(dropped, monkeypatch):
-    monkeypatch.setattr(moves._NewtonKernel, dropped, lambda *_: 0.0)
-    assert worst_error(after_local_moves(newton)) > LIMIT
+    monkeypatch.setattr(newton._NewtonKernel, dropped, lambda *_: 0.0)
+    assert worst_error(after_local_moves(newton_move)) > LIMIT
 
 
 def test_trajectory_breaks_without_the_kinetic_energy(monkeypatch):
-    monkeypatch.setattr(moves, "squared_norms", lambda _: 0.0)
-    assert worst_error(after_local_moves(hamiltonian)) > LIMIT
+    monkeypatch.setattr(hamiltonian, "squared_norms", lambda _: 0.0)
+    assert worst_error(after_local_moves(hamiltonian_move)) > LIMIT
 
 
 @pytest.mark.parametrize("n_local", [0, 2])
@@ -114,15 +114,15 @@ def test_mixture_density_is_normalised_and_matches_its_draws():
 
 
 @pytest.mark.parametrize("distance", [0, 1e7])
-def test_tile_densities_match_scipy_also_far_apart(distance):
+def test_local_densities_match_scipy_also_far_apart(distance):
     rng = np.random.default_rng(5)
-    sites = TARGET.expand(TARGET.exact(2, rng))
-    sites.position[1] += distance
-    tiles = Tiles.around(sites, SHAPE)
-    position, found = tiles.draw(np.arange(8), rng), np.empty((8, 8))
-    tiles.log_densities(position, out=found)
+    points = TARGET.expand(TARGET.exact(2, rng))
+    points.position[1] += distance
+    local = LangevinGaussians.around(points, SHAPE)
+    position, found = local.draw(np.arange(8), rng), np.empty((8, 8))
+    local.log_densities(position, out=found)
     expected = [
         stats.multivariate_normal(centre, root @ root.T).logpdf(position)
-        for centre, root in zip(tiles.centre, tiles.root, strict=True)
+        for centre, root in zip(local.centre, local.root, strict=True)
     ]
     np.testing.assert_allclose(found, expected, atol=1e-5)

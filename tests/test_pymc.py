@@ -12,8 +12,8 @@ from scipy import stats
 from scipy.sparse import csr_matrix
 
 from pymc_ssvn import SSVN
-from pymc_ssvn.target.compiled import BatchFunction
-from pymc_ssvn.target.layout import Layout
+from pymc_ssvn.model.compiled import BatchFunction
+from pymc_ssvn.model.layout import Layout
 from tests.checks import assert_follows, sample, total, warnings_of
 
 

@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist, squareform
 
-from pymc_ssvn.interface import Points
-from pymc_ssvn.mcmc.update import SteinUpdate
+from pymc_ssvn.core.interface import Points
 from pymc_ssvn.stein import flows
 from pymc_ssvn.stein.hessian import SteinHessian
 from pymc_ssvn.stein.kernels import Kernel, median_bandwidth
 from pymc_ssvn.stein.solvers import SOLVERS, Cholesky, ConjugateGradients
+from pymc_ssvn.stein.update import SteinUpdate
 
 N, DIM, DAMPING, STEP = 6, 3, 0.3, 0.1
 

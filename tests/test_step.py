@@ -11,7 +11,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_ssvn import SSVN
-from pymc_ssvn.mcmc.chain import Chain
+from pymc_ssvn.chain.chain import Chain
 from tests.checks import assert_follows, sample, warnings_of
 
 

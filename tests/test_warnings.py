@@ -7,8 +7,8 @@ import pytest
 from pymc.exceptions import SamplingError
 
 from pymc_ssvn import diagnose
-from pymc_ssvn.mcmc.chain import Chain
-from pymc_ssvn.mcmc.history import History
+from pymc_ssvn.chain.chain import Chain
+from pymc_ssvn.sampler.history import History
 from tests.checks import sample, warnings_of
 
 

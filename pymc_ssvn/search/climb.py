@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_ssvn.interface import Array, Mask, Points, Target
-from pymc_ssvn.linalg import apply, decoupled, diagonals, from_eigen, unitless_eigh
+from pymc_ssvn.core.interface import Array, Mask, Points, Target
+from pymc_ssvn.core.linalg import apply, decoupled, diagonals, from_eigen, unitless_eigh
 
 STRAGGLING, PATIENCE, MAX_ITERATIONS = 5, 10, 100
 CONVERGED_GAIN = 0.02
@@ -127,10 +127,10 @@ def _directions(points: Points, reach: Array) -> list[Array]:
     return [*directions, np.linalg.solve(damped, slope[..., None])[..., 0] / scale]
 
 
-def _rises_all_the_way(target: Target, points: Points, summit: Array) -> Mask:
+def _rises_all_the_way(target: Target, points: Points, mode: Array) -> Mask:
     start = points.position[:, None]
-    path = start + WAYPOINTS[:, None] * (summit - start)
-    logp = target.logp(path.reshape(-1, len(summit))).reshape(len(points), -1)
+    path = start + WAYPOINTS[:, None] * (mode - start)
+    logp = target.logp(path.reshape(-1, len(mode))).reshape(len(points), -1)
     return (np.diff(logp, prepend=points.logp[:, None]) > 0).all(axis=1)
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_ssvn.interface import Array, Index, Points
-from pymc_ssvn.linalg import row_chunks, square_root, squared_norms
+from pymc_ssvn.core.interface import Array, Index, Points
+from pymc_ssvn.core.linalg import row_chunks, square_root, squared_norms
 from pymc_ssvn.search.climb import local_precision, log_mass
 
 MOST_MEMBERS = 32  # of a mode's climbs, to mark out its extent when draws are assigned to modes

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
-from pymc_ssvn.interface import Array, Index, Mask, Points, Target
+from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
 from pymc_ssvn.search.climb import climb, hopeful, is_peak, log_mass
 from pymc_ssvn.search.modes import Modes
 from pymc_ssvn.search.start import SCREENED_PER_START, around, local_bests

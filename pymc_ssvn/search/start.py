@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_ssvn.interface import Array, Index, Points, Target
-from pymc_ssvn.linalg import apply, square_root, squared_norms
-from pymc_ssvn.mcmc.update import move_safely
+from pymc_ssvn.core.interface import Array, Index, Points, Target
+from pymc_ssvn.core.linalg import apply, square_root, squared_norms
 from pymc_ssvn.search.climb import climb, hopeful, local_precision
+from pymc_ssvn.stein.update import move_safely
 
 SCREENED_PER_START = 12  # by logp alone, which together costs less than the climb
 WIDE_TRIES, NARROWING_TRIES = 10, 40

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_ssvn.interface import Array, Index, Mask, Points, Target
-from pymc_ssvn.linalg import apply
+from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
+from pymc_ssvn.core.linalg import apply
 from pymc_ssvn.search.climb import local_precision, newton_ascent, sharpness
 
 Offset = Callable[[Array, Array], Array]  # from one position to another; angles wrap around

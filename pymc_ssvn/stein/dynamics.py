@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_ssvn.interface import Array, Points, Target
-from pymc_ssvn.linalg import diagonals, positive_definite, square_root
+from pymc_ssvn.core.interface import Array, Points, Target
+from pymc_ssvn.core.linalg import diagonals, positive_definite, square_root
 from pymc_ssvn.stein import flows
 from pymc_ssvn.stein.hessian import SteinHessian
 from pymc_ssvn.stein.kernels import Interaction, Kernel

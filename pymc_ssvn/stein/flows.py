@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_ssvn.interface import Array
-from pymc_ssvn.linalg import square_root
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.linalg import square_root
 from pymc_ssvn.stein.hessian import SteinHessian
 from pymc_ssvn.stein.kernels import Interaction
 from pymc_ssvn.stein.solvers import Solver

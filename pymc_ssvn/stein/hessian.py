@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_ssvn.interface import Array
-from pymc_ssvn.linalg import apply, square_root, upper_indices
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.linalg import apply, square_root, upper_indices
 from pymc_ssvn.stein.kernels import Interaction
 
 

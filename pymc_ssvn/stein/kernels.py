@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
-from pymc_ssvn.interface import Array
-from pymc_ssvn.linalg import square_root
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.linalg import square_root
 
 
 class Interaction(Protocol):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
-from pymc_ssvn.interface import Array
-from pymc_ssvn.linalg import apply, square_root
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.linalg import apply, square_root
 from pymc_ssvn.stein.hessian import SteinHessian
 
 JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)

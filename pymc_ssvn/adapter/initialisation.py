@@ -1,0 +1,95 @@
+"""Where the climbs start, for both entry points."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.exceptions import SamplingError
+
+from pymc_ssvn.adapter.options import check_number
+from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.model import starts
+from pymc_ssvn.model.layout import Layout, Point
+from pymc_ssvn.model.priors import flat_priors
+from pymc_ssvn.model.target import ModelTarget
+from pymc_ssvn.results import reading
+from pymc_ssvn.search import start
+
+# How "auto" splits its starts. The rest are prior draws.
+JITTERED_SHARE, BETWEEN_SHARE = 0.25, 0.25
+FLAT_REACH, FLAT_REACH_IN_LOGS = 100, 5  # where a prior cannot be drawn, in multiples of the jitter
+
+
+class Initialisation:
+    """Checks `init` when made, and draws fresh starting points on request."""
+
+    def __init__(
+        self, init: Any, spread: float, model: pm.Model, layout: Layout, point: Point
+    ) -> None:
+        check_number("init_spread", spread)
+        self._model, self._spread = model, spread
+        self._kind = init if isinstance(init, str) else None
+        self.earlier_draws: Array | None = None
+        if self._kind == "prior" and (flat := flat_priors(model)):
+            raise ValueError(f'init="prior" cannot draw from the flat priors of {flat}.')
+        if reading.group(init, "posterior") is not None:
+            self.earlier_draws = starts.earlier_draws(model, layout, reading.drawn(init), point)
+        elif self._kind not in ("auto", "jitter", "prior"):
+            found = repr(init) if isinstance(init, str) else f"a {type(init).__name__}"
+            raise ValueError(
+                '`init` must be "auto", "jitter", "prior" or a result with a posterior group, '
+                f"not {found}."
+            )
+
+    def starts(
+        self, target: ModelTarget, point: Point, n: int, rng: np.random.Generator
+    ) -> tuple[Points, int]:
+        """Return `n` points where logp is finite, and how many points were screened for them."""
+        centre = target.layout.flatten(point)
+        position = start.jittered(np.tile(centre, (n, 1)), self._spread, rng)
+        position[0] = centre  # the jitter may be vast beside a parameter's own scale
+        n_screened = 0
+        if self.earlier_draws is not None:
+            position = self.earlier_draws[start.representatives(self.earlier_draws, n, rng)]
+        elif self._kind != "jitter":
+            n_jittered = int(np.ceil(JITTERED_SHARE * n)) if self._kind == "auto" else 0
+            n_between = int(BETWEEN_SHARE * n) if self._kind == "auto" else 0
+            chosen = []
+            for count, shrunk in ((n_between, True), (n - n_jittered - n_between, False)):
+                if count:
+                    drawn = self._from_prior(
+                        target, centre, count * start.SCREENED_PER_START, shrunk, rng
+                    )
+                    chosen.append(drawn[start.local_bests(drawn, target.logp(drawn), count, rng)])
+                    n_screened += len(drawn)
+            found = np.concatenate(chosen)
+            position[n - len(found) :] = found
+        try:
+            points = start.finite_start(target, position, centre, self._spread, rng)
+        except start.NoFiniteStartError:
+            target.raise_first_excused()
+            raise SamplingError(
+                "No particle found a finite starting point. At the initial point "
+                f"{starts.explain_bad_start(self._model, point)}. "
+                "Check the model with model.debug(), or give `initvals` where logp is finite."
+            ) from None
+        return points, n_screened
+
+    def _from_prior(
+        self, target: ModelTarget, centre: Array, n: int, shrunk: bool, rng: np.random.Generator
+    ) -> Array:
+        """With `shrunk`, each lies at a random scale between the jitter's and its draw's.
+
+        A vague prior's own draws are too wild to be of use.
+        """
+        reach = np.full(len(centre), FLAT_REACH * self._spread)
+        reach[target.layout.exponents] = FLAT_REACH_IN_LOGS * self._spread
+        stand_ins = centre + reach * rng.uniform(-1, 1, (n, len(centre)))
+        shrinkage = rng.random((n, 1)) * shrunk
+
+        def adjust(draws: Array, columns: slice) -> Array:
+            offset = np.where(np.isfinite(draws), draws, stand_ins[:, columns]) - centre[columns]
+            excess = np.maximum(np.abs(offset) / self._spread, 1)
+            return centre[columns] + offset / excess**shrinkage
+
+        return target.prior_draws(np.tile(centre, (n, 1)), rng, adjust)

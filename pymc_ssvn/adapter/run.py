@@ -1,0 +1,153 @@
+"""Hands a sampler's blocks of draws to PyMC one at a time, as points and statistics."""
+
+import logging
+import sys
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+from pymc.stats.convergence import SamplerWarning, WarningType
+
+from pymc_ssvn.core import troubles
+from pymc_ssvn.core.threads import single_blas_thread
+from pymc_ssvn.core.troubles import Trouble
+from pymc_ssvn.model.layout import Point
+from pymc_ssvn.model.target import COUNTS, ModelTarget
+from pymc_ssvn.sampler.adaptation import RunawayError
+from pymc_ssvn.sampler.block import Block
+from pymc_ssvn.sampler.health import Health
+from pymc_ssvn.sampler.sampler import Sampler
+
+_log = logging.getLogger("pymc_ssvn")
+
+Values = dict[str, np.ndarray]
+Stats = dict[str, Any]
+
+
+class Run:
+    """One chain of `pm.sample`. `fixed_stats` override the sampler's own.
+
+    Only the process that called `pm.sample` can print above the progress bar. Any other sends its
+    notices there through the `warning` statistic.
+    """
+
+    def __init__(
+        self, target: ModelTarget, sampler: Sampler, fixed_stats: Stats, in_main_process: bool
+    ) -> None:
+        self._target, self.sampler, self._fixed_stats = target, sampler, fixed_stats
+        self._in_main_process = in_main_process
+        self._health = Health(target.layout.exponents, target.is_conditional)
+        self._verdict = {"trouble": 0, "trouble_variable": 0}
+        self._waiting: deque[tuple[Values, Stats]] = deque()
+        self._last: Values = {}
+        self._tuning, self._disturbed, self._in_company = True, False, target.is_conditional
+
+    def next_draw(self, point: Point, tuning: bool) -> tuple[Values, Stats]:
+        self._notice_changes(point)
+        if self._disturbed or tuning != self._tuning or not self._waiting:
+            self._tuning = tuning
+            with single_blas_thread(), np.errstate(all="ignore"):
+                if self._disturbed:
+                    self.sampler.resume_from(self._target.layout.flatten(point))
+                self._disturbed = False
+                self._queue(self._advance())
+        self._last, stats = self._waiting.popleft()
+        if self._target.notices:
+            self._pass_on_notices(stats)
+        return self._last, _Revisable(stats, self._revise) if self._in_company else stats
+
+    def _notice_changes(self, point: Point) -> bool:
+        """Whether another step method has moved anything since the last look."""
+        changed = self._target.is_conditional and self._target.condition_on(point)
+        for name, value in self._last.items():
+            if point[name] is not value and point[name].tobytes() != value.tobytes():
+                changed = self._in_company = True
+        self._disturbed |= changed
+        return changed
+
+    def _revise(self, stats: Stats, point: Point | None) -> None:
+        """Make `lp` that of the point at which a compound step ended."""
+        if point is None:
+            stats["lp"] = np.nan
+        elif self._notice_changes(point):
+            with single_blas_thread(), np.errstate(all="ignore"):
+                stats["lp"] = self._target.logp(self._target.layout.flatten(point)[None]).item()
+            for name, count in self._target.take_counts().items():
+                stats[name] += count
+
+    def _advance(self) -> Block:
+        try:
+            return self.sampler.advance(self._tuning)
+        except RunawayError as error:
+            name = self._target.layout.labels[error.axis]
+            raise SamplingError(
+                " ".join(troubles.describe(Trouble.IMPROPER, name, False))
+            ) from None
+
+    def _queue(self, block: Block) -> None:
+        warning = None if self._tuning else self._review(block)
+        shared: Stats = dict.fromkeys(COUNTS, 0) | block.ensemble._asdict() | {"warning": None}
+        shared |= self._verdict | self._fixed_stats
+        values = self._target.layout.unflatten(block.position).items()
+        self._waiting = deque(
+            ({name: x[t, ...] for name, x in values}, draw._asdict() | shared | {"mode": mode})
+            for t, (draw, mode) in enumerate(zip(block.draws, block.modes.tolist(), strict=True))
+        )
+        # The step that made the block bears its cost, and its warning.
+        self._waiting[0][1].update(self._target.take_counts(), warning=warning)
+
+    def _review(self, block: Block) -> SamplerWarning | None:
+        """Record every trouble, and warn of the first."""
+        adaptation, is_first = self.sampler.adaptation, not self._verdict["trouble"]
+        found = self._health.review(
+            block, adaptation.ensemble.typical.position, adaptation.findings
+        )
+        if not self.sampler.settled:
+            found[Trouble.UNSETTLED] = None
+        self._verdict["trouble"] |= sum(found)
+        if not (found and is_first):
+            return None
+        axis = found[gravest := min(found)]
+        variable = None if axis is None else self._target.layout.labels[axis]
+        self._verdict["trouble_variable"] = troubles.name_code(variable)
+        nuts_suits = troubles.suits_nuts(
+            self._target.has_gradient,
+            block.ensemble.n_modes,
+            block.ensemble.pool_efficiency,
+            block.draws[-1].n_divergent,
+        )
+        finding, advice = troubles.describe(gravest, variable, nuts_suits)
+        message = f"SSVN: {finding} {advice} See pymc_ssvn.diagnose(idata)."
+        return SamplerWarning(WarningType.CONVERGENCE, message, "warn")
+
+    def _pass_on_notices(self, stats: Stats) -> None:
+        notices = self._target.notices
+        if self._in_main_process:
+            while notices:
+                _log.log(*notices.pop(0))
+        elif stats["warning"] is None:
+            level, line = notices.pop(0)
+            name = "warn" if level >= logging.WARNING else "info"
+            stats["warning"] = SamplerWarning(WarningType.BAD_PARAMS, line, name)
+
+
+class _Revisable(Stats):
+    """Statistics that are brought up to date if later steps run.
+
+    After its last method, `CompoundStep.step` pops "model_logp" from the others' statistics as
+    stale. That is the only sign a step gets, and the caller's frame is the only way to the point.
+    """
+
+    def __init__(self, stats: Stats, revise: Callable[[Stats, Point | None], None]) -> None:
+        super().__init__(stats)
+        self._revise = revise
+
+    def pop(self, key: str, *default: Any) -> Any:
+        if key == "model_logp":
+            self._revise(self, sys._getframe(1).f_locals.get("point"))
+        return super().pop(key, *default)
+
+    def __reduce__(self) -> tuple[type, tuple[Stats]]:
+        return dict, (dict(self),)

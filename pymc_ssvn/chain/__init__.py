@@ -1,0 +1,1 @@
+"""The exact moves, and the chain that makes them."""

@@ -1,0 +1,45 @@
+"""The stochastic Newton move (Martin et al. 2012), as a Metropolis-Hastings proposal."""
+
+import numpy as np
+
+from pymc_ssvn.chain.move import Candidate, vetoed
+from pymc_ssvn.core.interface import Array, Points, Target
+from pymc_ssvn.core.linalg import apply, squared_norms
+from pymc_ssvn.proposal.gaussian import Shape
+
+LEAST_CURVATURE = 0.02  # in units of the posterior's overall precision
+
+
+class _NewtonKernel:
+    """N(z + (1 - ρ) G⁻¹g, (1 - ρ²) G⁻¹): sSVN's move for a particle with no neighbour."""
+
+    def __init__(self, points: Points, shape: Shape, rho: Array) -> None:
+        values, self._out, self._back = shape.diagonalise(points.curvature)
+        values = np.maximum(np.abs(values), LEAST_CURVATURE)
+        drift = (1 - rho) * apply(self._out.mT, points.gradient) / values
+        self._centre = points.position + apply(self._out, drift)
+        self._scale = np.sqrt((1 - rho**2) / values)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self._centre + apply(self._out, self._scale * rng.standard_normal(self._scale.shape))
+
+    def log_density(self, position: Array) -> Array:
+        residual = apply(self._back, position - self._centre) / self._scale
+        return -squared_norms(residual) / 2 - self.log_determinant()
+
+    def log_determinant(self) -> Array:
+        return np.log(self._scale).sum(axis=1)
+
+
+def newton_step(
+    target: Target, position: Array, shape: Shape, rng: np.random.Generator, kind: int = 0
+) -> Candidate:
+    """Follows the local curvature, so it works in a funnel's neck as well as in its mouth."""
+    rho = np.exp(-np.exp(rng.uniform(np.log(0.02), np.log(4), (len(position), 1))))
+    here = target.expand(position, kind)
+    forward = _NewtonKernel(here, shape, rho)
+    there = target.expand(forward.draw(rng), kind)
+    reverse = _NewtonKernel(there, shape, rho)
+    log_ratio = there.logp - here.logp
+    log_ratio += reverse.log_density(here.position) - forward.log_density(there.position)
+    return Candidate(there.position, there.logp, vetoed(log_ratio))

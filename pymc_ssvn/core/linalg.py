@@ -1,0 +1,104 @@
+"""Small operations on stacks of symmetric matrices."""
+
+from functools import cache
+
+import numpy as np
+
+from pymc_ssvn.core.interface import Array, Index
+
+CACHE_SIZED = 2**16  # elements in a temporary array
+
+
+def row_chunks(n_rows: int, row_size: int) -> list[slice]:
+    size = max(CACHE_SIZED // row_size, 32)
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
+
+
+@cache
+def upper_indices(dim: int) -> tuple[Index, Index]:
+    return np.triu_indices(dim)
+
+
+def symmetrised(matrices: Array) -> Array:
+    return (matrices + matrices.mT) / 2
+
+
+def diagonals(matrices: Array) -> Array:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def from_eigen(values: Array, vectors: Array) -> Array:
+    return (vectors * values[..., None, :]) @ vectors.mT
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix by its own vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def squared_norms(vectors: Array) -> Array:
+    return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def unitless_eigh(matrices: Array, least_diagonal: Array | float = 0.0) -> tuple[Array, ...]:
+    """Diagonalise after scaling to a unit diagonal, so that the units of the axes do not matter.
+
+    Returns the scale of each axis, and the eigenvalues and eigenvectors of the scaled matrices.
+    """
+    diagonal = np.maximum(np.abs(diagonals(matrices)), least_diagonal)
+    scale = np.sqrt(np.where(diagonal > 1e-150, diagonal, 1.0))
+    values, vectors = np.linalg.eigh(matrices / scale[..., None] / scale[..., None, :])
+    return scale, values, vectors
+
+
+def joint_eigenvectors(matrices: Array, sweeps: int = 10) -> Array:
+    """The rotation that best diagonalises all the matrices along the first axis at once.
+
+    Each sweep turns every pair of axes by a damped Gauss-Newton step on their off-diagonal terms.
+    """
+    vectors, identity = np.linalg.eigh(matrices[0])[1], np.eye(matrices.shape[-1])
+    for _ in range(sweeps):
+        turned = vectors.mT @ matrices @ vectors
+        gaps = diagonals(turned)[..., None, :] - diagonals(turned)[..., None]
+        angles = (gaps * turned).sum(axis=0) / ((gaps**2 + 2 * turned**2).sum(axis=0) + 1e-12)
+        vectors = vectors @ np.linalg.solve(identity - angles / 2, identity + angles / 2)
+    return vectors
+
+
+def positive_part(matrices: Array) -> Array:
+    scale, values, vectors = unitless_eigh(matrices)
+    return from_eigen(np.maximum(values, 0), scale[..., None] * vectors)
+
+
+def positive_definite(matrices: Array, floor: float = 1e-10) -> Array:
+    """Flip negative eigenvalues and raise those near zero."""
+    scale, values, vectors = unitless_eigh(matrices)
+    return from_eigen(np.maximum(np.abs(values), floor), scale[..., None] * vectors)
+
+
+def decoupled(matrices: Array, most_axes: int = 3) -> Array:
+    """Cut the axes that make a matrix indefinite loose from the others.
+
+    In a Hessian those are mostly scales. Their cross terms with locations are zero on average,
+    so this is near the Gauss-Newton matrix, without knowledge of the model.
+    """
+    result, rows = matrices.copy(), np.arange(len(matrices))
+    for _ in range(most_axes):
+        _, values, vectors = unitless_eigh(result[rows])
+        indefinite = values[:, 0] < 0
+        rows, axes = rows[indefinite], np.abs(vectors[indefinite, :, 0]).argmax(axis=1)
+        own = np.abs(result[rows, axes, axes])
+        result[rows, axes, :] = result[rows, :, axes] = 0
+        result[rows, axes, axes] = own
+        if not len(rows):
+            break
+    return result
+
+
+def square_root(matrices: Array) -> Array:
+    """Return R with R Rᵀ = A, also where A is singular or slightly indefinite by rounding."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        scale, values, vectors = unitless_eigh(matrices, 1e-140)
+        return scale[..., None] * vectors * np.sqrt(np.maximum(values, 1e-14))[..., None, :]

@@ -1,0 +1,131 @@
+"""Compiles as many derivatives as PyTensor can give, and finds those that a model belies."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.linalg import diagonals
+from pymc_ssvn.model.compiled import BatchFunction, Context, Evaluator
+from pymc_ssvn.model.curvature import GaussNewton, Hessian, UserCurvature
+from pymc_ssvn.model.differences import jacobian_of_gradient, stride_for
+from pymc_ssvn.model.gauss_newton import has_hierarchy
+from pymc_ssvn.model.graph import FlatGraph
+
+_log = logging.getLogger("pymc_ssvn")
+
+Curvature = str | Callable[[Array], Array]
+Call = Callable[[str, Array], list[Array]]
+
+SYMBOLIC: dict[str, type[GaussNewton | Hessian]] = {"gauss-newton": GaussNewton, "hessian": Hessian}
+AGREEMENT = 0.1  # with finite differences, relative to the size of the Hessian's entries
+
+
+class Derivatives:
+    """The compiled `functions` by name, and the `kinds` of curvature on offer.
+
+    A gradient or a Hessian that is missing from `functions` is to be found by differences.
+    Nothing is evaluated until `faults` is called, as `initvals` may yet move the start.
+    """
+
+    def __init__(
+        self,
+        graph: FlatGraph,
+        curvature: Curvature | None,
+        start: Array,
+        context: Context,
+        compile_kwargs: dict[str, Any],
+    ) -> None:
+        self._dim, self.single_precision = len(start), graph.single_precision
+
+        def compiled(vectors: list[Variable], outputs: list[Variable]) -> BatchFunction:
+            function = BatchFunction([*vectors, *graph.context], outputs, **compile_kwargs)
+            function.prepare(self._dim, context)
+            return function
+
+        self.logp = compiled([graph.position], [graph.logp])
+        self.functions: dict[str, Evaluator] = {"logp": self.logp}
+        self.kinds = ["hessian", "decoupled"] if curvature == "auto" else ["hessian"]
+        if callable(curvature):
+            self.functions["user"], self.kinds = UserCurvature(curvature, start), ["user"]
+        try:
+            gradient = compiled([graph.position], [graph.logp, graph.gradient(graph.logp)])
+        except Exception as error:  # a missing derivative shows as almost any type of exception
+            _log.info(self._notice("gradient", f"PyTensor raised {type(error).__name__}"))
+            return
+        self.functions["gradient"] = gradient
+
+        notices = []
+        for name in _symbolic_curvatures(graph, curvature):
+            try:
+                products = compiled(
+                    [graph.position, graph.direction], SYMBOLIC[name].products(graph)
+                )
+            except Exception as error:
+                notices.append(self._notice(name, f"PyTensor raised {type(error).__name__}"))
+                continue
+            if products.calls_python and not gradient.calls_python:
+                notices.append(self._notice(name, "Numba would run a part of PyTensor's in Python"))
+                continue
+            self.functions[name] = SYMBOLIC[name](products)
+            if name == curvature == "gauss-newton":
+                self.kinds = [name]
+                break
+            if name == "gauss-newton":
+                self.kinds = [name, "hessian"]
+        if notices:
+            _log.info(" ".join(notices))
+
+    def faults(self, call: Call, trials: Array) -> dict[str, str]:
+        """The functions that fail at `trials`, where logp is finite, with a notice for the user."""
+        symbolic = [name for name in SYMBOLIC if name in self.functions]
+        if "gradient" not in self.functions:
+            return {}
+        if not _any_finite(gradient := call("gradient", trials)[1]):
+            notice = self._notice("gradient", "PyTensor's is not finite at the start")
+            return dict.fromkeys(symbolic, "") | {"gradient": notice}
+        faults = {}
+        for name in symbolic:
+            if not _any_finite(curvature := call(name, trials)[0]):
+                faults[name] = self._notice(name, "PyTensor's is not finite at the start")
+            elif name == "hessian" and not self._agrees(call, trials, gradient, curvature):
+                faults[name] = self._notice(name, "PyTensor's could not be confirmed at the start")
+        return faults
+
+    def _agrees(self, call: Call, trials: Array, gradient: Array, curvature: Array) -> bool:
+        """Whether most trial points have the Hessian that finite differences give."""
+        stride = stride_for(1, self.single_precision)
+        hessian = jacobian_of_gradient(lambda x: call("gradient", x)[1], trials, gradient, stride)
+        scale = np.sqrt(np.abs(diagonals(hessian)) + 1e-6)
+        tolerance = AGREEMENT * (np.abs(hessian) + scale[:, None] * scale[..., None])
+        return bool((np.abs(hessian + curvature) <= tolerance).all(axis=(1, 2)).mean() >= 0.5)
+
+    def _notice(self, name: str, reason: str) -> str:
+        if name == "gauss-newton":
+            return f"SSVN uses the Hessian in place of Gauss-Newton ({reason})."
+        if name == "hessian":
+            return f"SSVN takes the Hessian by finite differences ({reason})."
+        return (
+            f"SSVN has no gradient of logp ({reason}) and takes finite differences: a gradient "
+            f"costs {2 * self._dim + 1} evaluations of logp, and a Hessian "
+            f"{(self._dim + 1) * (self._dim + 2) // 2}."
+        )
+
+
+def _symbolic_curvatures(graph: FlatGraph, curvature: Curvature | None) -> list[str]:
+    """Which to compile, in order."""
+    if curvature is None or callable(curvature):
+        return []
+    if curvature == "auto" and graph.compiles_slowly():
+        _log.info("SSVN takes the Hessian by finite differences, to save a long compilation.")
+        return []
+    if curvature == "gauss-newton" or (curvature == "auto" and has_hierarchy(graph.model)):
+        return ["gauss-newton", "hessian"]
+    return ["hessian"]
+
+
+def _any_finite(values: Array) -> bool:
+    return bool(np.isfinite(values.reshape(len(values), -1)).all(axis=1).any())

@@ -1,0 +1,98 @@
+"""Finite differences whose steps follow the scale of each parameter.
+
+Steps are found afresh at each point, so a derivative depends on the position alone. The
+Metropolis tests rely on that.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_ssvn.core.interface import Array, Index
+
+FIRST_STEP = 0.1  # the first try supposes a standard deviation of this times max(1, |z|)
+TOLERATED_RATIO = 30.0
+MAX_RETRIES = 3
+
+Probe = Callable[[Index, Index, Array], tuple[Array, Array]]
+
+
+def stride_for(order: int, single_precision: bool) -> float:
+    """The step, in standard deviations, for differences of the given order.
+
+    Longer than rounding alone asks for, since solvers and simulators are noisier than that.
+    """
+    return (1e-3 if order == 1 else 3e-2) * (10 if single_precision else 1)
+
+
+def jacobian_of_gradient(
+    gradient: Callable[[Array], Array], position: Array, at_position: Array, stride: float
+) -> Array:
+    """Return the Hessian by forward differences."""
+
+    def probe(rows: Index, axes: Index, steps: Array) -> tuple[Array, Array]:
+        slope = (gradient(_shifted(position[rows], axes, steps)) - at_position[rows]) / steps[
+            :, None
+        ]
+        return slope, slope[np.arange(len(rows)), axes]
+
+    return _calibrated(probe, position, stride)[0]
+
+
+def gradient_of_logp(
+    logp: Callable[[Array], Array], position: Array, at_position: Array, stride: float
+) -> tuple[Array, Array, Array]:
+    """Return the gradient and the Hessian's diagonal by central differences, and the steps."""
+
+    def probe(rows: Index, axes: Index, steps: Array) -> tuple[Array, Array]:
+        both = np.concatenate([_shifted(position[rows], axes, s) for s in (steps, -steps)])
+        ahead, behind = logp(both).reshape(2, -1) - at_position[rows]
+        second = (ahead + behind) / steps**2
+        return np.column_stack([(ahead - behind) / (2 * steps), second]), second
+
+    derivatives, steps = _calibrated(probe, position, stride)
+    return derivatives[..., 0], derivatives[..., 1], steps
+
+
+def hessian_of_logp(
+    logp: Callable[[Array], Array], position: Array, at_position: Array, stride: float
+) -> tuple[Array, Array]:
+    """Return the gradient and the Hessian, for one more call per pair of axes."""
+    gradient, diagonal, steps = gradient_of_logp(logp, position, at_position, stride)
+    n, dim = position.shape
+    i, j = np.triu_indices(dim, 1)
+    moves = steps[:, :, None] * np.eye(dim)
+    corners = logp((position[:, None] + moves[:, i] + moves[:, j]).reshape(-1, dim))
+    along_axis = steps * gradient + steps**2 * diagonal / 2
+    twist = corners.reshape(n, -1) - at_position[:, None] - along_axis[:, i] - along_axis[:, j]
+    hessian = diagonal[:, :, None] * np.eye(dim)
+    hessian[:, i, j] = hessian[:, j, i] = twist / (steps[:, i] * steps[:, j])
+    return gradient, hessian
+
+
+def _shifted(position: Array, axes: Index, steps: Array) -> Array:
+    moved = position.copy()
+    moved[np.arange(len(moved)), axes] += steps
+    return moved
+
+
+def _calibrated(probe: Probe, position: Array, stride: float) -> tuple[Array, Array]:
+    """Probe each axis of each point, and again where the curvature found calls for another step."""
+    n, dim = position.shape
+    rows, axes = np.divmod(np.arange(n * dim), dim)
+    steps = stride * FIRST_STEP * np.maximum(1, np.abs(position)).ravel()
+    results, second = probe(rows, axes, steps)
+    for _ in range(MAX_RETRIES):
+        change = stride / (np.abs(steps) * np.sqrt(np.abs(second)))
+        # A probe that failed met a wall, so the next one is shorter and goes the other way.
+        change = np.where(np.isfinite(second), np.clip(change, 1e-3, 1e2), -1e-2)
+        redo = np.flatnonzero((change > TOLERATED_RATIO) | (change < 1 / TOLERATED_RATIO))
+        if not len(redo):
+            break
+        new_steps = steps[redo] * change[redo]
+        new_results, new_second = probe(rows[redo], axes[redo], new_steps)
+        keep = np.isfinite(new_second) | ~np.isfinite(second[redo])
+        redo = redo[keep]
+        steps[redo], results[redo] = new_steps[keep], new_results[keep]
+        second[redo] = new_second[keep]
+    return results.reshape(n, dim, -1), steps.reshape(n, dim)

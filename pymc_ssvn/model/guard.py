@@ -1,0 +1,71 @@
+"""Decides which of the model's exceptions reach the user.
+
+A simulator may fail far from the posterior, where only a prior draw or a heavy-tailed proposal
+takes it. Ruling out such a point changes no answer. Ruling out one near the posterior would.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.model.compiled import Failure
+
+NEGLIGIBLE_DROP = 20  # in logp, beyond the one for each dimension that typical draws may lose
+PRECISION = 0.01  # of the distance from a mode to where the exceptions begin
+MOST_BISECTIONS = 60
+
+
+class ExceptionGuard:
+    """Excuses nothing at first. `logp` takes one position, and returns None if it raised."""
+
+    def __init__(
+        self, logp: Callable[[Array], float | None], notices: list[tuple[int, str]]
+    ) -> None:
+        self._logp, self._notices = logp, notices
+        self._lenient = False
+        self._modes: Array | None = None
+        self.first_excused: Failure | None = None
+
+    @contextmanager
+    def lenient(self) -> Iterator[None]:
+        """Excuse everything, while it is not yet known where the posterior is."""
+        self._lenient = True
+        try:
+            yield
+        finally:
+            self._lenient = False
+
+    def protect(self, modes: Array) -> None:
+        """From now on, excuse an exception only if it is far from the posterior."""
+        self._modes = modes
+
+    def excuses(self, failure: Failure) -> bool:
+        if not (self._lenient or self._is_remote(failure.position)):
+            return False
+        if self.first_excused is None:
+            self.first_excused = failure
+            line = f"SSVN rules out the remote points where the model raised {failure.summary}"
+            self._notices.append((logging.INFO, line))
+        return True
+
+    def _is_remote(self, position: Array) -> bool:
+        """Whether logp is already negligible where the exceptions begin, seen from a mode."""
+        if self._modes is None:
+            return False
+        offsets = (self._modes - position) / (self._modes.std(axis=0) + 1e-100)
+        mode = self._modes[np.abs(offsets).sum(axis=1).argmin()]
+        if (peak := self._logp(mode)) is None:
+            return False
+        near, far, edge = 0.0, 1.0, peak
+        for _ in range(MOST_BISECTIONS):
+            middle = (near + far) / 2
+            if (logp := self._logp(mode + middle * (position - mode))) is None:
+                far = middle
+            else:
+                near, edge = middle, logp
+            if far - near < PRECISION * far:
+                break
+        return not edge > peak - NEGLIGIBLE_DROP - len(position)

@@ -1,0 +1,1 @@
+"""The pool: an adaptive mixture of proposals, its components and how they are fitted."""

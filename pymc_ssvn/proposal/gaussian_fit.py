@@ -1,0 +1,54 @@
+"""Fits Gaussians to the positions and gradients that the particles have had of late."""
+
+from collections import deque
+
+import numpy as np
+
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.proposal.gaussian import Shape
+
+PRIOR_POINTS = 4  # the previous fit counts as this many points
+FORGETTING_CYCLES = range(2, 24, 3)
+
+
+class ShapeFitter:
+    """`moments` matches the points' covariance, and `scores` their gradients too."""
+
+    def __init__(self, first_guess: Shape, n_particles: int) -> None:
+        self.moments = self.scores = first_guess
+        n_batches = max(384, 8 * len(first_guess.mean)) // n_particles + 1
+        self._batches: deque[tuple[Array, Array]] = deque(maxlen=n_batches)
+
+    def update(self, position: Array, gradient: Array, cycle: int) -> None:
+        self._batches.append((position, gradient))
+        if cycle in FORGETTING_CYCLES and len(self._batches) > 2:
+            self._batches.popleft()  # the first positions are the least typical
+        remembered = map(np.concatenate, zip(*self._batches, strict=True))
+        self.moments, self.scores = fit_shapes(self.scores, *remembered)
+
+
+def fit_shapes(previous: Shape, position: Array, gradient: Array) -> tuple[Shape, Shape]:
+    """Fit one Gaussian to the points' moments and one to their gradients.
+
+    The second minimises the Fisher divergence. It is exact for a Gaussian posterior from any
+    d + 1 points, and needs no curvature, so it sees kinks too.
+    """
+    n, dim = position.shape
+    x = (position - previous.mean) @ previous.whiten.T
+    variances, axes = np.linalg.eigh(_covariance(x))
+    moments = previous.reshaped(x.mean(axis=0), variances, axes)
+
+    score = gradient @ moments.root
+    stretch = axes * np.sqrt(np.clip(variances, 1e-8, 1e8))
+    information, axes = np.linalg.eigh(stretch.T @ _covariance(gradient @ previous.root) @ stretch)
+    # Information is at least 1 without walls, less what sampling noise can take away.
+    least = max(1 - np.sqrt(dim / n), 0.3) ** 4
+    variances = np.maximum(information, least) ** -0.5
+    shift = axes @ (variances * (score.mean(axis=0) @ axes))
+    return moments, moments.reshaped(shift, variances, axes)
+
+
+def _covariance(rows: Array) -> Array:
+    centred = rows - rows.mean(axis=0)
+    scatter = centred.T @ centred + PRIOR_POINTS * np.eye(rows.shape[1])
+    return scatter / (len(rows) - 1 + PRIOR_POINTS)

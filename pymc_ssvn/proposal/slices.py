@@ -1,0 +1,130 @@
+"""For each mode, a product of one-dimensional slices through the posterior.
+
+It has the skew and the tails that a Gaussian lacks. Those errors add up over the axes, so without
+it no independent proposal could pass between skewed modes in many dimensions.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import logsumexp, softmax
+
+from pymc_ssvn.core.interface import Array, Points, Target
+from pymc_ssvn.core.linalg import apply, joint_eigenvectors, square_root
+from pymc_ssvn.search.climb import local_precision
+
+# A slice is a histogram in asinh(u), so it is fine near the mode and reaches far into the tails.
+REACH, N_KNOTS, N_BINS = 3.6, 17, 256
+KNOTS = np.linspace(-REACH, REACH, N_KNOTS)
+EDGES = np.sinh(np.linspace(-REACH, REACH, N_BINS + 1))
+UNIT = 1.3  # of u, in standard deviations, which puts the first knots at 0.6 and 1.3 of those
+DEEPEST = 50  # in logp: a wall counts as this far down
+NEARBY_POINTS = 3  # one would do, but for directions whose curvatures happen to change alike
+MOST_RESCALINGS = 8
+NEGLIGIBLE_WEIGHT = 1e-6
+
+
+@dataclass(frozen=True)
+class SliceProducts:
+    """A mixture over modes of x = centre + axes u, with independent u."""
+
+    centre: Array
+    axes: Array  # a column for each direction
+    log_bins: Array  # the log probability of each bin, by mode and direction
+    log_masses: Array  # the posterior's integral over each mode, if it were this product
+
+    @classmethod
+    def through(cls, target: Target, peaks: Points, rng: np.random.Generator) -> Self:
+        axes = _rescaled(target, peaks, _independent_axes(target, peaks, rng)) * UNIT
+        off_centre = np.sinh(np.delete(KNOTS, N_KNOTS // 2))
+        heights = np.insert(_heights(target, peaks, axes, off_centre), N_KNOTS // 2, 0, axis=2)
+        heights = np.maximum(heights, heights.max(axis=2, keepdims=True) - DEEPEST)
+        middles = (EDGES[1:] + EDGES[:-1]) / 2
+        log_density = PchipInterpolator(np.sinh(KNOTS), heights, axis=2)(middles)
+        log_bins = log_density + np.log(np.diff(EDGES))
+        totals = logsumexp(log_bins, axis=2)
+        log_masses = peaks.logp + totals.sum(axis=1) + np.linalg.slogdet(axes)[1]
+        return cls(peaks.position, axes, log_bins - totals[..., None], log_masses)
+
+    @cached_property
+    def weights(self) -> Array:
+        weights = softmax(self.log_masses)
+        weights[weights < NEGLIGIBLE_WEIGHT] = 0
+        return weights / weights.sum()
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        n_modes, dim = self.centre.shape
+        modes = rng.choice(n_modes, n, p=self.weights)
+        slices = modes[:, None] * dim + np.arange(dim)
+        bins = np.searchsorted(self._cumulative, slices + rng.random((n, dim))) - slices * N_BINS
+        bins = np.clip(bins, 0, N_BINS - 1)
+        u = EDGES[bins] + np.diff(EDGES)[bins] * rng.random((n, dim))
+        position = np.empty((n, dim))
+        for mode in np.unique(modes):
+            position[modes == mode] = self.centre[mode] + u[modes == mode] @ self.axes[mode].T
+        return position
+
+    def log_density(self, position: Array) -> Array:
+        total, columns = np.full(len(position), -np.inf), np.arange(position.shape[1])
+        for centre, inverse, table in self._tables:
+            place = (np.arcsinh((position - centre) @ inverse.T) / REACH + 1) * N_BINS / 2 + 1
+            bins = np.fmin(np.fmax(place, 0), N_BINS + 1).astype(np.intp)
+            total = np.logaddexp(total, table[columns, bins].sum(axis=1))
+        return total
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        """The distribution functions end to end, so that one search serves all slices."""
+        return np.exp(self.log_bins).cumsum()
+
+    @cached_property
+    def _tables(self) -> list[tuple[Array, Array, Array]]:
+        """Each mode's centre, inverse axes and terms of the log density, with -inf beyond reach."""
+        tables = []
+        for mode in np.flatnonzero(self.weights):
+            unit = np.abs(self.axes[mode]).max(axis=1)  # the variables' scales may differ vastly
+            inverse = np.linalg.inv(self.axes[mode] / unit[:, None]) / unit
+            table = self.log_bins[mode] - np.log(np.diff(EDGES))
+            table[0] += np.log(self.weights[mode]) - np.linalg.slogdet(self.axes[mode])[1]
+            padded = np.pad(table, [(0, 0), (1, 1)], constant_values=-np.inf)
+            tables.append((self.centre[mode], inverse, padded))
+        return tables
+
+
+def _independent_axes(target: Target, peaks: Points, rng: np.random.Generator) -> Array:
+    """The directions that best diagonalise the curvature, at the mode and around it.
+
+    If the posterior is any linear mixing of independent variables, these are those variables.
+    """
+    n_modes, dim = peaks.position.shape
+    root = np.linalg.inv(square_root(local_precision(peaks))).mT
+    position = peaks.position + apply(root, rng.uniform(-1, 1, (NEARBY_POINTS, n_modes, dim)))
+    nearby = target.expand(position.reshape(-1, dim))
+    whitened = root.mT @ nearby.curvature.reshape(NEARBY_POINTS, n_modes, dim, dim) @ root
+    usable = nearby.finite.reshape(NEARBY_POINTS, -1) & np.isfinite(whitened).all(axis=(2, 3))
+    whitened[~usable] = 0
+    return root @ joint_eigenvectors(whitened)
+
+
+def _rescaled(target: Target, peaks: Points, axes: Array) -> Array:
+    """Make two lengths of an axis lose about 2 in logp: ripples and steps mislead the curvature."""
+    directions = axes.mT.copy()
+    modes, columns = np.indices(peaks.position.shape).reshape(2, -1)
+    for _ in range(MOST_RESCALINGS):
+        step, centre = 2 * directions[modes, columns], peaks.position[modes]
+        logp = target.logp(np.concatenate([centre + step, centre - step])).reshape(2, -1)
+        drop = peaks.logp[modes] - logp.max(axis=0)
+        off = (drop < 1) | (drop > 4)
+        modes, columns = modes[off], columns[off]
+        directions[modes, columns] *= np.sqrt(2 / np.clip(drop[off], 1 / 8, 32))[:, None]
+    return directions.mT
+
+
+def _heights(target: Target, peaks: Points, axes: Array, u: Array) -> Array:
+    """Logp less the peak's, by mode, direction and distance."""
+    position = peaks.position[:, None, None] + u[:, None] * axes.mT[:, :, None]
+    logp = target.logp(position.reshape(-1, position.shape[-1])).reshape(position.shape[:-1])
+    return logp - peaks.logp[:, None, None]

@@ -1,0 +1,1 @@
+"""Joins the parts: warm-up, then sampling, and the health checks."""

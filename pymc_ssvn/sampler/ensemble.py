@@ -1,0 +1,59 @@
+"""The particles, and their three ways to move."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_ssvn.chain.hamiltonian import adapted_step_size, trajectory
+from pymc_ssvn.core.interface import Array, Index, Points, Target
+from pymc_ssvn.proposal.gaussian import Shape
+
+# Returns the particles' new positions and their logp.
+Update = Callable[[Target, Points, np.random.Generator], tuple[Array, Array]]
+
+
+class Ensemble:
+    def __init__(self, target: Target, start: Points, update: Update) -> None:
+        self._target, self._update = target, update
+        self.position, self.logp = start.position, start.logp
+        # Where the particles were after their last exact move, before sSVN displaced them.
+        self.typical = start
+        self.step_size = start.position.shape[1] ** -0.25
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def refresh(self, fallback: Array) -> None:
+        """Evaluate logp again, after the target has changed. `fallback` has a finite one."""
+        self.logp = self._target.logp(self.position)
+        if (lost := self.logp == -np.inf).any():
+            self.position = np.where(lost[:, None], fallback, self.position)
+            self.logp = self._target.logp(self.position)
+
+    def jump(self, log_importance: Array, n_samples: int, rng: np.random.Generator) -> Index:
+        """Offer each particle its share of the samples in turn; return the rows where they end.
+
+        The samples are the first rows, and the particles the last.
+        """
+        at = np.arange(len(log_importance))[-len(self) :]
+        offers = np.arange(n_samples).reshape(-1, len(at))
+        bars = log_importance[offers] + rng.standard_exponential(offers.shape)
+        for offer, bar in zip(offers, bars, strict=True):
+            at = np.where(bar > log_importance[at], offer, at)
+        return at
+
+    def follow_trajectories(self, position: Array, shape: Shape, rng: np.random.Generator) -> Array:
+        """They also tune the step size of the chain's trajectories."""
+        candidates = trajectory(self._target, position, shape, self.step_size, rng)
+        self.step_size = adapted_step_size(self.step_size, candidates)
+        accepted = rng.random(len(position)) < np.exp(np.minimum(candidates.log_ratio, 0))
+        return np.where(accepted[:, None], candidates.position, position)
+
+    def flow(self, position: Array, curvature: Array, rng: np.random.Generator) -> bool:
+        """One sSVN update from `position`. Returns whether any particle had a gradient there."""
+        logp, gradient = self._target.gradient(position)
+        if not (usable := np.flatnonzero(logp > -np.inf)).size:
+            return False
+        self.typical = Points(position, logp, gradient, curvature)[np.resize(usable, len(logp))]
+        self.position, self.logp = self._update(self._target, self.typical, rng)
+        return True
