@@ -125,14 +125,16 @@ def sample_particles(
     with single_blas_thread(), np.errstate(all="ignore"):
         if position is None:
             jitter = Initialisation("jitter", 2.0, model, layout, point)
-            position = near_modes(target, jitter.starts(target, point, n_particles, rng)[0], rng)
+            with jitter.explaining_failure(target, point):
+                position, _ = jitter.starts(target, point, rng, target, None, n_particles)
+            position = near_modes(target, target.expand(position), rng)
         points = _checked_start(model, target, dynamics, position)
         for notice in target.notices:
             _log.log(*notice)
         with suppress(KeyboardInterrupt), Progress(disable=not progressbar) as progress:
             flow = _flow(target, dynamics, points, tune, draws, rng)
             for points in progress.track(flow, tune + draws, description=f"Sampling ({method})"):
-                iterations.append((points.position, points.logp, target.take_counts()))
+                iterations.append((points.position, points.logp, target.calls.take_counts()))
     if not iterations:
         raise KeyboardInterrupt
     _warn_if_overdamped(dynamics, points)

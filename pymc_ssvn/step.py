@@ -20,18 +20,22 @@ from rich.table import Column
 from pymc_ssvn.adapter import options, screen
 from pymc_ssvn.adapter.initialisation import Initialisation
 from pymc_ssvn.adapter.run import Run
+from pymc_ssvn.adapter.status import Status
 from pymc_ssvn.core.troubles import name_code
+from pymc_ssvn.model.checkpoint import resumed
 from pymc_ssvn.model.derivatives import Curvature
 from pymc_ssvn.model.layout import Layout, continuous_value_vars
 from pymc_ssvn.model.priors import has_evidence, unverified_priors
+from pymc_ssvn.model.scales import scale_axes
 from pymc_ssvn.model.target import ModelTarget
-from pymc_ssvn.proposal.pool import floats_needed
+from pymc_ssvn.sampler.adaptation import Stage
 from pymc_ssvn.sampler.conditional import ConditionalSampler
-from pymc_ssvn.sampler.findings import search
+from pymc_ssvn.sampler.pool_adaptation import floats_needed
 from pymc_ssvn.sampler.sampler import Sampler
 from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.sampler.sharing import LastSearch, Search, search_seed
-from pymc_ssvn.stein.solvers import SOLVERS, faster_solver
+from pymc_ssvn.sampler.sharing import LastWarmUp, warm_up_seed
+from pymc_ssvn.sampler.warm_up import MOST_POOL_DIMENSIONS, Problem, WarmUp, warm_up
+from pymc_ssvn.stein.solvers import SOLVERS
 from pymc_ssvn.stein.update import SteinUpdate
 
 _log = logging.getLogger("pymc_ssvn")
@@ -69,6 +73,8 @@ class SSVN(BlockedStep):
         The half-width of the jitter, in the unconstrained space.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Spreads the evaluations of a costly model over workers. Use it with ``cores=1``.
+    checkpoint : path, optional
+        A file that keeps every evaluation, so that a killed run resumes when it is run again.
     model : pymc.Model, optional
         By default, the model in context.
     rng : int or numpy.random.Generator, optional
@@ -131,6 +137,7 @@ class SSVN(BlockedStep):
         init: Any = "auto",
         init_spread: float = 2.0,
         executor: Any = None,
+        checkpoint: str | os.PathLike | None = None,
         model: pm.Model | None = None,
         rng: RandomGenerator = None,
         compile_kwargs: dict[str, Any] | None = None,
@@ -146,14 +153,26 @@ class SSVN(BlockedStep):
         self.vars = continuous_value_vars(model, vars)
         point = model.initial_point(random_seed=0) if initial_point is None else initial_point
         layout = Layout(model, self.vars, point)
-        solver = faster_solver(n_particles, layout.dim) if solver == "auto" else solver
-        options.check_memory(
-            n_particles, layout.dim, solver, floats_needed(n_particles, layout.dim)
-        )
+        options.check_dimension(layout.dim)
+        pooled = min(layout.dim, MOST_POOL_DIMENSIONS)
+        options.check_memory(n_particles, pooled, solver, floats_needed(n_particles, pooled))
 
         self.settings = Settings(n_particles, SteinUpdate(step_size, damping, solver))
+        self._status = Status()
         self._initialisation = Initialisation(init, init_spread, model, layout, point)
-        self._target = ModelTarget(model, layout, point, curvature, executor, compile_kwargs)
+        self._target = ModelTarget(
+            model,
+            layout,
+            point,
+            curvature,
+            executor,
+            compile_kwargs,
+            checkpoint,
+            self._status.add_calls,
+        )
+        self._scales = (
+            np.empty(0, int) if self._target.is_conditional else scale_axes(model, layout)
+        )
         self._fixed_stats = self._evidence_stats(point)
         if self._target.is_conditional:  # PyMC would stack it with NUTS's, which ArviZ cannot read
             self.stats_dtypes_shapes = dict(self.stats_dtypes_shapes)
@@ -161,7 +180,7 @@ class SSVN(BlockedStep):
             self.stats_dtypes = [{name: kind[0] for name, kind in self.stats_dtypes_shapes.items()}]
         if layout.clipped:
             _log.warning(CLIPPED.format(names=layout.clipped))
-        self._last_search, self._process = LastSearch(), os.getpid()
+        self._last_warm_up, self._process = LastWarmUp(self._target), os.getpid()
         self.set_rng(get_random_generator(rng))
 
     def _evidence_stats(self, point: PointType) -> dict[str, Any]:
@@ -192,9 +211,11 @@ class SSVN(BlockedStep):
     def _new_sampler(self, point: PointType) -> Sampler:
         target = self._target
         target.begin_chain(point)
+        rng = resumed(self.rng, target.calls.checkpoint)
         # Separate streams keep the ensemble independent of the chain.
-        ensemble_rng, chain_rng = map(np.random.default_rng, self.rng.integers(2**63, size=(2, 2)))
-        seed, chain = search_seed(self.rng, shared=not target.is_conditional)
+        ensemble_rng, chain_rng = map(np.random.default_rng, rng.integers(2**63, size=(2, 2)))
+        seed, chain = warm_up_seed(rng, shared=not target.is_conditional)
+        self._status.begin_chain(chain)
         start = {name: value.copy() for name, value in point.items()}  # PyMC reuses its arrays
         key = (
             seed.generate_state(4).tobytes(),
@@ -202,42 +223,46 @@ class SSVN(BlockedStep):
             target.fingerprint(),
         )
         return (ConditionalSampler if target.is_conditional else Sampler)(
-            self._last_search.reuse_or_run(key, chain, partial(self._search, start, seed)),
-            self.settings,
+            self._last_warm_up.reuse_or_run(key, chain, partial(self._warm_up, start, seed)),
             ensemble_rng,
             chain_rng,
-            earlier_draws=self._initialisation.earlier_draws,
+            partial(self._status.announce, Stage.SAMPLING),
         )
 
-    def _search(self, start: PointType, seed: np.random.SeedSequence) -> Search:
+    def _warm_up(self, start: PointType, seed: np.random.SeedSequence) -> WarmUp:
         target, layout, rng = self._target, self._target.layout, np.random.default_rng(seed)
         target.forget()
-        with target.guard.lenient():
-            findings = yield from search(
-                target,
-                lambda n: self._initialisation.starts(target, start, n, rng),
-                self.settings.n_particles,
-                layout.dim,
-                layout.angles,
-                rng,
-                widely=self.settings.wide_search and self._initialisation.earlier_draws is None,
-            )
-        target.guard.protect(findings.modes.peaks.position)
-        return findings
+        target.verify_checkpoint()
+        target.guard.excuse_all()
+        starts = partial(self._initialisation.starts, target, start, rng)
+        problem = Problem(
+            target,
+            layout.dim,
+            starts,
+            self._initialisation.earlier_draws,
+            layout.angles,
+            self._scales,
+            self._status.announce,
+            target.guard.protect,
+        )
+        with self._initialisation.explaining_failure(target, start):
+            return (yield from warm_up(problem, self.settings, rng))
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
         discrete = var.type.dtype in discrete_types
         return Competence.INCOMPATIBLE if discrete else Competence.COMPATIBLE
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list, dict[str, list[float]]]:
         screen.FILTER.new_run()  # PyMC calls this as a run starts, even with no bar
+        self._status.clear()
         columns = [
             TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
             for stat, header in PROGRESS_COLUMNS.items()
         ]
-        return columns, {stat: [0.0] * n_chains for stat in PROGRESS_COLUMNS}
+        return [*self._status.columns(), *columns], {
+            stat: [0.0] * n_chains for stat in PROGRESS_COLUMNS
+        }
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
@@ -254,4 +279,4 @@ class SSVN(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in vars(self).items() if not key.endswith("__newargs")}
-        return state | {"_run": None, "_last_search": LastSearch()}
+        return state | {"_run": None, "_last_warm_up": LastWarmUp(self._target)}

@@ -1,5 +1,7 @@
 """Where the climbs start, for both entry points."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 
 from pymc_ssvn.adapter.options import check_number
-from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.core.interface import Array, Index, Target
 from pymc_ssvn.model import starts
 from pymc_ssvn.model.layout import Layout, Point
 from pymc_ssvn.model.priors import flat_priors
@@ -15,8 +17,6 @@ from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.results import reading
 from pymc_ssvn.search import start
 
-# How "auto" splits its starts. The rest are prior draws.
-JITTERED_SHARE, BETWEEN_SHARE = 0.25, 0.25
 FLAT_REACH, FLAT_REACH_IN_LOGS = 100, 5  # where a prior cannot be drawn, in multiples of the jitter
 
 
@@ -29,7 +29,7 @@ class Initialisation:
         check_number("init_spread", spread)
         self._model, self._spread = model, spread
         self._kind = init if isinstance(init, str) else None
-        self.earlier_draws: Array | None = None
+        self.earlier_draws = np.empty((0, layout.dim))
         if self._kind == "prior" and (flat := flat_priors(model)):
             raise ValueError(f'init="prior" cannot draw from the flat priors of {flat}.')
         if reading.group(init, "posterior") is not None:
@@ -42,38 +42,49 @@ class Initialisation:
             )
 
     def starts(
-        self, target: ModelTarget, point: Point, n: int, rng: np.random.Generator
-    ) -> tuple[Points, int]:
-        """Return `n` points where logp is finite, and how many points were screened for them."""
-        centre = target.layout.flatten(point)
-        position = start.jittered(np.tile(centre, (n, 1)), self._spread, rng)
-        position[0] = centre  # the jitter may be vast beside a parameter's own scale
+        self,
+        model: ModelTarget,
+        point: Point,
+        rng: np.random.Generator,
+        target: Target,
+        axes: Index | None,
+        n: int,
+    ) -> tuple[Array, int]:
+        """Return `n` points where logp is finite, and how many points were screened for them.
+
+        `target` is the model's own, or its marginal over `axes`.
+        """
+        centre, kept = model.layout.flatten(point), slice(None) if axes is None else axes
+        position = start.jittered(np.tile(centre[kept], (n, 1)), self._spread, rng)
+        position[0] = centre[kept]  # the jitter may be vast beside a parameter's own scale
         n_screened = 0
-        if self.earlier_draws is not None:
-            position = self.earlier_draws[start.representatives(self.earlier_draws, n, rng)]
+        if len(earlier := self.earlier_draws[:, kept]):
+            position = earlier[start.representatives(earlier, n, rng)]
         elif self._kind != "jitter":
-            n_jittered = int(np.ceil(JITTERED_SHARE * n)) if self._kind == "auto" else 0
-            n_between = int(BETWEEN_SHARE * n) if self._kind == "auto" else 0
-            chosen = []
-            for count, shrunk in ((n_between, True), (n - n_jittered - n_between, False)):
+            n_each = -(-n // 4) if self._kind == "auto" else 0  # jittered, and between the two
+            n_between = min(n_each, n - n_each)
+            chosen = [position[:0]]
+            for count, shrunk in ((n_between, True), (n - n_each - n_between, False)):
                 if count:
-                    drawn = self._from_prior(
-                        target, centre, count * start.SCREENED_PER_START, shrunk, rng
-                    )
+                    n_drawn = count * start.SCREENED_PER_START
+                    drawn = self._from_prior(model, centre, n_drawn, shrunk, rng)[:, kept]
                     chosen.append(drawn[start.local_bests(drawn, target.logp(drawn), count, rng)])
-                    n_screened += len(drawn)
+                    n_screened += n_drawn
             found = np.concatenate(chosen)
             position[n - len(found) :] = found
+        return start.finite_start(target, position, centre[kept], self._spread, rng), n_screened
+
+    @contextmanager
+    def explaining_failure(self, model: ModelTarget, point: Point) -> Iterator[None]:
         try:
-            points = start.finite_start(target, position, centre, self._spread, rng)
+            yield
         except start.NoFiniteStartError:
-            target.raise_first_excused()
+            model.raise_first_excused()
             raise SamplingError(
                 "No particle found a finite starting point. At the initial point "
                 f"{starts.explain_bad_start(self._model, point)}. "
                 "Check the model with model.debug(), or give `initvals` where logp is finite."
             ) from None
-        return points, n_screened
 
     def _from_prior(
         self, target: ModelTarget, centre: Array, n: int, shrunk: bool, rng: np.random.Generator

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+MOST_DIMENSIONS = 10_000  # finding a Hessian's pattern takes a gradient for each
 ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
 
 
@@ -31,6 +32,14 @@ def check_curvature(value: Any, choices: Collection[str]) -> None:
     if not callable(value) and (not isinstance(value, str) or value not in choices):
         raise ValueError(
             f"`curvature` must be a callable or one of {list(choices)}, not {value!r}."
+        )
+
+
+def check_dimension(dim: int) -> None:
+    if dim > MOST_DIMENSIONS:
+        raise ValueError(
+            f"This model has {dim:,} continuous parameters, and the limit of SSVN is "
+            f"{MOST_DIMENSIONS:,}. Use NUTS: call pm.sample() without `step`."
         )
 
 

@@ -13,8 +13,9 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc_ssvn.core import troubles
 from pymc_ssvn.core.threads import single_blas_thread
 from pymc_ssvn.core.troubles import Trouble
+from pymc_ssvn.model.calls import COUNTS
 from pymc_ssvn.model.layout import Point
-from pymc_ssvn.model.target import COUNTS, ModelTarget
+from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.sampler.adaptation import RunawayError
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.health import Health
@@ -74,7 +75,7 @@ class Run:
         elif self._notice_changes(point):
             with single_blas_thread(), np.errstate(all="ignore"):
                 stats["lp"] = self._target.logp(self._target.layout.flatten(point)[None]).item()
-            for name, count in self._target.take_counts().items():
+            for name, count in self._target.calls.take_counts().items():
                 stats[name] += count
 
     def _advance(self) -> Block:
@@ -96,13 +97,14 @@ class Run:
             for t, (draw, mode) in enumerate(zip(block.draws, block.modes.tolist(), strict=True))
         )
         # The step that made the block bears its cost, and its warning.
-        self._waiting[0][1].update(self._target.take_counts(), warning=warning)
+        self._waiting[0][1].update(self._target.calls.take_counts(), warning=warning)
 
     def _review(self, block: Block) -> SamplerWarning | None:
         """Record every trouble, and warn of the first."""
         adaptation, is_first = self.sampler.adaptation, not self._verdict["trouble"]
-        found = self._health.review(
-            block, adaptation.ensemble.typical.position, adaptation.findings
+        found: dict[Trouble, int | None] = {}
+        found |= self._health.review(
+            block, adaptation.particles, adaptation.axes, adaptation.findings
         )
         if not self.sampler.settled:
             found[Trouble.UNSETTLED] = None

@@ -1,40 +1,133 @@
-"""Hamiltonian Monte Carlo."""
+"""Hamiltonian Monte Carlo, with a step that shortens where the posterior is stiff."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_ssvn.chain.move import Candidate, vetoed
 from pymc_ssvn.core.interface import Array, Target
 from pymc_ssvn.core.linalg import squared_norms
-from pymc_ssvn.proposal.gaussian import Shape
 
-MAX_LEAPFROGS = 48
-DURATION = (1.3, 3.0)
 TARGET_ACCEPTANCE = 0.8
+MOST_LEAPFROGS = 256  # before any refinement
+DIVERGENT_ERROR = 1000  # of the energy, as in NUTS; a trajectory that falls so far is abandoned
+TOLERATED_ERROR = 4  # a larger one would nearly always be rejected, so a finer step is tried
+REFINEMENTS = (1, 3, 9, 27)
+
+
+class Metric(Protocol):
+    """A square root R of the inverse mass matrix."""
+
+    def unwhiten(self, rows: Array) -> Array:
+        """R v for each row."""
+
+    def whiten_gradient(self, rows: Array) -> Array:
+        """Rᵀ g for each row."""
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """They last about a quarter turn in a direction of whitened standard deviation `reach`."""
+
+    metric: Metric
+    step_size: float
+    reach: float = 1.0
+
+    def n_steps(self, rng: np.random.Generator) -> int:
+        """Random, so that no direction keeps coming back to where it began."""
+        typical = min(np.pi / 2 * self.reach / self.step_size, MOST_LEAPFROGS)
+        return int(typical * (0.5 + rng.random())) + 1
+
+
+class _State(NamedTuple):
+    position: Array
+    logp: Array
+    gradient: Array
+    momentum: Array
+
+    @property
+    def energy(self) -> Array:
+        return squared_norms(self.momentum) / 2 - self.logp
 
 
 def trajectory(
-    target: Target, position: Array, shape: Shape, step_size: float, rng: np.random.Generator
+    target: Target,
+    position: Array,
+    metric: Metric,
+    steps: Array | float,
+    n_steps: int,
+    rng: np.random.Generator,
 ) -> Candidate:
-    """A Hamiltonian trajectory of about a quarter turn, with `shape` as its inverse mass."""
-    duration = rng.uniform(*DURATION)
-    n_steps = min(int(duration / step_size) + 1, MAX_LEAPFROGS)
-    # Now and then a much shorter step, for where the posterior is tighter than on average.
-    step = min(duration / n_steps, step_size) * rng.random((len(position), 1)) ** 0.15
-    start_logp, gradient = target.gradient(position)
-    momentum = rng.standard_normal(position.shape)
-    start_energy = squared_norms(momentum) / 2 - start_logp
-    kick, root = step / 2, shape.root
+    """Plain trajectories, for a batch. `steps` may be a column with a size for each."""
+    start = _State(position, *target.gradient(position), rng.standard_normal(position.shape))
+    end, _ = _leapfrog(target, start, metric, steps, n_steps, -np.inf)
+    return Candidate(end.position, end.logp, vetoed(start.energy - end.energy))
+
+
+def refined_trajectory(
+    target: Target, position: Array, trajectories: Trajectories, rng: np.random.Generator
+) -> tuple[Candidate, bool]:
+    """Follow one trajectory with the coarsest step that keeps its energy.
+
+    This is delayed rejection (Modi, Barnett and Carpenter 2023): it is reversible if each coarser
+    step fails on the way back too. Also returns whether even the finest diverged.
+    """
+    start = _State(position, *target.gradient(position), rng.standard_normal(position.shape))
+    n_steps = trajectories.n_steps(rng)
+    rejected = Candidate(position, start.logp, np.array([-np.inf]))
+
+    def attempt(state: _State, refinement: int) -> tuple[_State, float]:
+        """The end, and the size of the energy's error: NaN at a wall, which no step can soften."""
+        energy, step = state.energy.item(), trajectories.step_size / refinement
+        floor = -energy - DIVERGENT_ERROR
+        end, lowest = _leapfrog(
+            target, state, trajectories.metric, step, n_steps * refinement, floor
+        )
+        if lowest == -np.inf:
+            return end, np.nan
+        error = end.energy.item() - energy
+        return end, abs(error) if lowest >= floor - min(error, 0) else np.inf
+
+    for level, refinement in enumerate(REFINEMENTS):
+        end, error = attempt(start, refinement)
+        if np.isnan(error):
+            return rejected, False
+        if error <= TOLERATED_ERROR:
+            back = end._replace(momentum=-end.momentum)
+            if not _all_fail(attempt(back, coarser)[1] for coarser in REFINEMENTS[:level]):
+                return rejected, False
+            return Candidate(end.position, end.logp, vetoed(start.energy - end.energy)), False
+    return rejected, error > DIVERGENT_ERROR
+
+
+def _all_fail(errors: Iterator[float]) -> bool:
+    return all(error > TOLERATED_ERROR for error in errors)
+
+
+def _leapfrog(
+    target: Target, start: _State, metric: Metric, step: Array | float, n_steps: int, floor: float
+) -> tuple[_State, float]:
+    """Also returns how low the batch's best logp fell, and gives up when that is below `floor`."""
+    position, logp, gradient, momentum = start
+    drift = step * (momentum + step / 2 * metric.whiten_gradient(gradient))
+    lowest, squared_step = np.inf, step * step
     for _ in range(n_steps):
-        momentum += kick * (gradient @ root)
-        position = position + (step * momentum) @ root.T
+        position = position + metric.unwhiten(drift)
         logp, gradient = target.gradient(position)
-        kick = step
-    momentum += step / 2 * (gradient @ root)
-    return Candidate(position, logp, vetoed(start_energy + logp - squared_norms(momentum) / 2))
+        kick = squared_step * metric.whiten_gradient(gradient)
+        drift += kick
+        if (lowest := min(lowest, max(logp.tolist()))) < floor:
+            break
+    return _State(position, logp, gradient, (drift - kick / 2) / step), lowest
 
 
-def adapted_step_size(step_size: float, candidates: Candidate) -> float:
-    acceptance = np.exp(np.minimum(candidates.log_ratio, 0))
+def acceptance(candidates: Candidate) -> Array:
+    return np.exp(np.minimum(candidates.log_ratio, 0))
+
+
+def step_size_change(candidates: Candidate) -> float:
+    """The log of the factor that would bring the batch's acceptance nearer to its target."""
     inside = candidates.logp > -np.inf  # a shorter step does not make a wall any softer
-    error = (acceptance[inside].mean() if inside.mean() > 0.1 else 0) - TARGET_ACCEPTANCE
-    return float(np.clip(step_size * np.exp(1.5 * error), 1e-3, 1))
+    return float(acceptance(candidates)[inside].sum() / max(inside.sum(), 1) - TARGET_ACCEPTANCE)

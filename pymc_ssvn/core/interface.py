@@ -10,6 +10,10 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
 
+# Workers finish a batch of this size as soon as a smaller one, so a short one is worth filling
+# with points that may be needed next. It is fixed, as draws must not depend on the workers.
+FULL_BATCH = 64
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -47,6 +51,13 @@ class Points(Rows):
     gradient: Array
     curvature: Array
 
+    @classmethod
+    def cleaned(cls, position: Array, logp: Array, gradient: Array, curvature: Array) -> Self:
+        """Give a logp of `-inf`, and harmless derivatives, to each point where any is not finite."""
+        failed = ~np.isfinite(logp + (gradient**2).sum(axis=1) + (curvature**2).sum(axis=(1, 2)))
+        logp[failed], gradient[failed], curvature[failed] = -np.inf, 0, np.eye(position.shape[1])
+        return cls(position, logp, gradient, curvature)
+
     @property
     def finite(self) -> Mask:
         return self.logp > -np.inf
@@ -59,10 +70,14 @@ class Target(Protocol):
     def n_curvatures(self) -> int:
         """How many kinds of curvature `expand` offers; the first is the most dependable."""
 
+    @property
+    def gradient_calls(self) -> int:
+        """How many evaluations a gradient takes: 1, unless it is by finite differences."""
+
     def logp(self, position: Array) -> Array: ...
 
     def gradient(self, position: Array) -> tuple[Array, Array]:
         """Return logp and its gradient."""
 
-    def expand(self, position: Array, kind: int = 0) -> Points:
-        """Return logp, its gradient and the curvature of the given kind."""
+    def expand(self, position: Array, kinds: Index | int = 0) -> Points:
+        """Return logp, its gradient and the curvature of the given kind for each row."""

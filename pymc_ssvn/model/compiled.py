@@ -82,7 +82,7 @@ class BatchFunction:
         """A digest of the shared data, which changes with `pm.set_data`."""
         digest = hashlib.sha256()
         for value in self._shared_values():
-            digest.update(_contents(value))
+            digest.update(contents(value))
         return digest.hexdigest()
 
     def _shared_values(self) -> list[Any]:
@@ -108,10 +108,10 @@ class BatchFunction:
         return [np.array(column, dtype=float) for column in zip(*results, strict=True)]
 
 
-def _contents(value: Any) -> bytes:
+def contents(value: Any) -> bytes:
     if sparse.issparse(value):
         entries = value.tocoo()
-        return b"".join(map(_contents, (entries.shape, entries.row, entries.col, entries.data)))
+        return b"".join(map(contents, (entries.shape, entries.row, entries.col, entries.data)))
     array = np.asarray(value)
     if array.dtype.hasobject:  # its bytes are addresses
         return pickle.dumps(value)

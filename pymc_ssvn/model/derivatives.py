@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_ssvn.core.differences import jacobian_of_gradient, stride_for
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import diagonals
 from pymc_ssvn.model.compiled import BatchFunction, Context, Evaluator
 from pymc_ssvn.model.curvature import GaussNewton, Hessian, UserCurvature
-from pymc_ssvn.model.differences import jacobian_of_gradient, stride_for
-from pymc_ssvn.model.gauss_newton import has_hierarchy
 from pymc_ssvn.model.graph import FlatGraph
 
 _log = logging.getLogger("pymc_ssvn")
@@ -21,6 +20,8 @@ Curvature = str | Callable[[Array], Array]
 Call = Callable[[str, Array], list[Array]]
 
 SYMBOLIC: dict[str, type[GaussNewton | Hessian]] = {"gauss-newton": GaussNewton, "hessian": Hessian}
+# Beyond this few whole Hessians are taken, too few to repay their compilation.
+MOST_SYMBOLIC_DIMENSIONS = 16
 AGREEMENT = 0.1  # with finite differences, relative to the size of the Hessian's entries
 
 
@@ -46,6 +47,7 @@ class Derivatives:
             function.prepare(self._dim, context)
             return function
 
+        _log.getChild("compile").info("SSVN is compiling the model.")
         self.logp = compiled([graph.position], [graph.logp])
         self.functions: dict[str, Evaluator] = {"logp": self.logp}
         self.kinds = ["hessian", "decoupled"] if curvature == "auto" else ["hessian"]
@@ -71,11 +73,8 @@ class Derivatives:
                 notices.append(self._notice(name, "Numba would run a part of PyTensor's in Python"))
                 continue
             self.functions[name] = SYMBOLIC[name](products)
-            if name == curvature == "gauss-newton":
-                self.kinds = [name]
-                break
-            if name == "gauss-newton":
-                self.kinds = [name, "hessian"]
+            self.kinds[0] = name
+            break
         if notices:
             _log.info(" ".join(notices))
 
@@ -116,13 +115,15 @@ class Derivatives:
 
 
 def _symbolic_curvatures(graph: FlatGraph, curvature: Curvature | None) -> list[str]:
-    """Which to compile, in order."""
+    """Which to try, until one compiles."""
     if curvature is None or callable(curvature):
+        return []
+    if curvature == "auto" and graph.position.type.shape[0] > MOST_SYMBOLIC_DIMENSIONS:
         return []
     if curvature == "auto" and graph.compiles_slowly():
         _log.info("SSVN takes the Hessian by finite differences, to save a long compilation.")
         return []
-    if curvature == "gauss-newton" or (curvature == "auto" and has_hierarchy(graph.model)):
+    if curvature == "gauss-newton":
         return ["gauss-newton", "hessian"]
     return ["hessian"]
 

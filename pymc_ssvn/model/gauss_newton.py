@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_ssvn.model.families import FAMILIES, Features
@@ -42,12 +41,6 @@ def gauss_newton_graph(graph: FlatGraph) -> GaussNewtonGraph:
         rest.append(model.logp(others))
     flat = clone_replace(graph.flatten(pt.concatenate(features)), held, rebuild_strict=False)
     return GaussNewtonGraph(flat, anchor, graph.flatten(pt.add(*rest, 0.0)))
-
-
-def has_hierarchy(model: pm.Model) -> bool:
-    """Whether a latent variable of a known family has parameters that are latent too."""
-    latent = set(model.free_RVs)
-    return any(_family(rv) and not latent.isdisjoint(ancestors(rv.owner.inputs)) for rv in latent)
 
 
 def _family(rv: TensorVariable) -> Callable[..., Features] | None:

@@ -1,18 +1,20 @@
 """The model's log density and its derivatives, as graphs of one flat vector."""
 
 from collections.abc import Sequence
+from hashlib import sha256
 
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_ssvn.model.compiled import contents
 from pymc_ssvn.model.layout import Point
 
 
@@ -27,7 +29,7 @@ class FlatGraph:
         dim = sum(self._point[str(var.name)].size for var in variables)
         self.position = pt.tensor("position", dtype="float64", shape=(dim,))
         self.direction = self.position.type("direction")
-        logp = model.logp()
+        self._whole = logp = model.logp()
         if any(
             isinstance(v, SharedVariable) and isinstance(v.type, RandomType)
             for v in ancestors([logp])
@@ -38,6 +40,23 @@ class FlatGraph:
             )
         self.logp = self.flatten(logp)
         self.single_precision = any(var.type.dtype == "float32" for var in variables)
+
+    def identity(self) -> dict[str, str]:
+        """Digests of the operations and of the numbers in logp, the same in any process."""
+        model = [
+            f"{var.name}{self._point[str(var.name)].shape}".encode() for var in self._variables
+        ]
+        data = []
+        for var in ancestors([self._whole]):
+            if var.owner is not None:
+                op = getattr(var.owner.op, "scalar_op", var.owner.op)
+                model.append(type(op).__name__.encode())
+            elif isinstance(var, SharedVariable):
+                data.append(contents(var.get_value(borrow=True)))
+            elif isinstance(var, Constant) and hasattr(var.data, "shape"):
+                data.append(contents(var.data))
+        parts = {"model": model, "data": data}
+        return {name: sha256(b"".join(sorted(part))).hexdigest() for name, part in parts.items()}
 
     def flatten(self, graph: Variable, position: TensorVariable | None = None) -> TensorVariable:
         [joined_graph], joined = join_nonshared_inputs(self._point, [graph], self._variables)

@@ -5,8 +5,7 @@ takes it. Ruling out such a point changes no answer. Ruling out one near the pos
 """
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 
@@ -29,18 +28,13 @@ class ExceptionGuard:
         self._modes: Array | None = None
         self.first_excused: Failure | None = None
 
-    @contextmanager
-    def lenient(self) -> Iterator[None]:
-        """Excuse everything, while it is not yet known where the posterior is."""
+    def excuse_all(self) -> None:
+        """For while it is not yet known where the posterior is."""
         self._lenient = True
-        try:
-            yield
-        finally:
-            self._lenient = False
 
     def protect(self, modes: Array) -> None:
         """From now on, excuse an exception only if it is far from the posterior."""
-        self._modes = modes
+        self._modes, self._lenient = modes, False
 
     def excuses(self, failure: Failure) -> bool:
         if not (self._lenient or self._is_remote(failure.position)):

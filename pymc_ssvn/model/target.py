@@ -1,28 +1,33 @@
 """A PyMC model as a `Target`, with a count of every evaluation."""
 
 import logging
+import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.core import differences
+from pymc_ssvn.core.interface import Array, Index, Points
 from pymc_ssvn.core.linalg import decoupled, symmetrised
-from pymc_ssvn.model import differences
+from pymc_ssvn.model.calls import Calls
+from pymc_ssvn.model.checkpoint import Checkpoint
 from pymc_ssvn.model.compiled import Failures
 from pymc_ssvn.model.derivatives import Curvature, Derivatives
 from pymc_ssvn.model.graph import FlatGraph
 from pymc_ssvn.model.guard import ExceptionGuard
 from pymc_ssvn.model.layout import Layout, Point
 from pymc_ssvn.model.prior_draws import PriorDraws
-from pymc_ssvn.model.workers import UNREACHABLE, Workers
+from pymc_ssvn.model.workers import UNREACHABLE, workers_of
 
-COUNTS = ("n_logp", "n_grad", "n_hessian")
 TRUNCATION_DRAWS = 2000  # enough to see a loss that rivals the standard error of an evidence
 TRIAL_POINTS = 3  # a majority of them can outvote one that sits on a kink
+
+
+def _ignore(n_calls: int) -> None:
+    pass
 
 
 class ModelTarget:
@@ -36,10 +41,13 @@ class ModelTarget:
         curvature: Curvature | None,
         executor: Any = None,
         compile_kwargs: dict[str, Any] | None = None,
+        checkpoint: Any = None,
+        on_progress: Callable[[int], None] = _ignore,
     ) -> None:
         self.layout = layout
-        self._workers = None if executor is None else Workers(executor)
-        graph = FlatGraph(model, layout.variables, point)
+        workers = None if executor is None else workers_of(executor)
+        self._graph = graph = FlatGraph(model, layout.variables, point)
+        store = None if checkpoint is None else Checkpoint(checkpoint, graph.identity())
         self._context_dtypes = {str(var.name): var.type.dtype for var in graph.context}
         self._context: list[np.ndarray] = []
         self.condition_on(point)
@@ -47,11 +55,11 @@ class ModelTarget:
         with model, np.errstate(all="ignore"):
             start = self.layout.flatten(point)
             compiled = Derivatives(graph, curvature, start, self._context, compile_kwargs or {})
-        self._compiled, self._graph = compiled, graph
+        self._compiled = compiled
+        self.calls = Calls(compiled.functions, workers, store, on_progress)
         self._functions = dict(compiled.functions)
         self.n_curvatures = len(compiled.kinds)
         self.is_conditional = any(value.size for value in self._context)
-        self._counts = dict.fromkeys(COUNTS, 0)
         self.notices: list[tuple[int, str]] = []  # log levels and lines, for the caller to show
         self.guard = ExceptionGuard(self._logp_or_raised, self.notices)
         self._vetted = False
@@ -60,17 +68,28 @@ class ModelTarget:
     def has_gradient(self) -> bool:
         return "gradient" in self._functions
 
+    @property
+    def gradient_calls(self) -> int:
+        return 1 if self.has_gradient else 2 * self.layout.dim + 1
+
     def fingerprint(self) -> str:
         return self._compiled.logp.fingerprint()
 
     def begin_chain(self, point: Point) -> None:
         """Forget earlier counts, and see that workers have today's data."""
         self.condition_on(point)
-        self.take_counts()
-        if self._workers is not None and self._workers.reachable:
-            self._workers.share(self._compiled.functions, self.fingerprint())
-        elif self._workers is not None:
+        self.calls.take_counts()
+        if (workers := self.calls.workers) is not None and workers.reachable:
+            workers.share(self._compiled.functions, self.fingerprint())
+        elif workers is not None:
             self.notices.append((logging.WARNING, UNREACHABLE))
+        if self.calls.checkpoint is not None:
+            self.calls.checkpoint.begin(self._graph.identity())
+
+    def verify_checkpoint(self) -> None:
+        if (checkpoint := self.calls.checkpoint) is not None and checkpoint.n_earlier:
+            checkpoint.verify(lambda position: self._call("logp", position[None], None)[0].item())
+            self.notices.append((logging.INFO, f"SSVN resumes from {checkpoint.path!r}."))
 
     def forget(self) -> None:
         """Drop what earlier runs showed, as their data or starting points may have differed."""
@@ -106,11 +125,6 @@ class ModelTarget:
         ]
         return not all(map(np.array_equal, previous, self._context))
 
-    def take_counts(self) -> dict[str, int]:
-        """Return the evaluations made since the last call."""
-        counts, self._counts = self._counts, dict.fromkeys(COUNTS, 0)
-        return counts
-
     def logp(self, position: Array) -> Array:
         [logp] = self._evaluate("logp", position, ())
         return np.where(np.isfinite(logp), logp, -np.inf)
@@ -119,18 +133,19 @@ class ModelTarget:
         if not self._vetted:
             self._vet(position)
         logp, gradient = self._raw_gradient(position)
-        finite = np.isfinite(logp + gradient.sum(axis=1))
-        if not finite.all():
+        if not math.isfinite(sum(logp.tolist()) + np.vdot(gradient, gradient)):
+            finite = np.isfinite(logp + gradient.sum(axis=1))
             logp[~finite], gradient[~finite] = -np.inf, 0
         return logp, gradient
 
-    def expand(self, position: Array, kind: int = 0) -> Points:
+    def expand(self, position: Array, kinds: Index | int = 0) -> Points:
         if not self._vetted:
             self._vet(position)
-        if (name := self._compiled.kinds[kind]) == "decoupled":
-            points = self._expand(position, "hessian")
-            return replace(points, curvature=decoupled(points.curvature))
-        return self._expand(position, name)
+        names = np.broadcast_to(np.array(self._compiled.kinds)[kinds], len(position))
+        points = self._expand(position, self._compiled.kinds[0])
+        if (rows := names == "decoupled").any():
+            points.curvature[rows] = decoupled(points.curvature[rows])
+        return points
 
     def _expand(self, position: Array, name: str) -> Points:
         n, dim = position.shape
@@ -141,42 +156,29 @@ class ModelTarget:
             live = np.isfinite(logp)
             [curvature[live]] = self._evaluate(name, position[live], (dim, dim))
             if self.has_gradient:  # a point counts under its highest derivative alone
-                self._counts["n_grad"] -= int(live.sum())
+                self.calls.counts["n_grad"] -= int(live.sum())
         else:
             logp, gradient, hessian = self._differenced_hessian(position)
             curvature = -symmetrised(hessian)
-        failed = ~np.isfinite(logp + (gradient**2).sum(axis=1) + (curvature**2).sum(axis=(1, 2)))
-        logp[failed], gradient[failed], curvature[failed] = -np.inf, 0, np.eye(dim)
-        return Points(position, logp, gradient, curvature)
+        return Points.cleaned(position, logp, gradient, curvature)
 
     def _raw_gradient(self, position: Array) -> list[Array]:
         if self.has_gradient:
             return self._evaluate("gradient", position, (), position.shape[1:])
-        logp, gradient = self.logp(position), np.full(position.shape, np.nan)
-        if (live := np.isfinite(logp)).any():
-            gradient[live], *_ = differences.gradient_of_logp(
-                self.logp, position[live], logp[live], self._stride(2)
-            )
-        return [logp, gradient]
+        return list(differences.gradient_of_logp(self.logp, position, self._stride(2))[:2])
 
     def _differenced_hessian(self, position: Array) -> tuple[Array, Array, Array]:
-        n, dim = position.shape
-        hessian = np.full((n, dim, dim), np.nan)
-        if self.has_gradient:
-            logp, gradient = self._raw_gradient(position)
-            if (live := np.isfinite(logp + gradient.sum(axis=1))).any():
-                hessian[live] = differences.jacobian_of_gradient(
-                    lambda moved: self._raw_gradient(moved)[1],
-                    position[live],
-                    gradient[live],
-                    self._stride(1),
-                )
-        else:
-            logp, gradient = self.logp(position), np.full(position.shape, np.nan)
-            if (live := np.isfinite(logp)).any():
-                gradient[live], hessian[live] = differences.hessian_of_logp(
-                    self.logp, position[live], logp[live], self._stride(2)
-                )
+        if not self.has_gradient:
+            return differences.hessian_of_logp(self.logp, position, self._stride(2))
+        hessian = np.full((*position.shape, position.shape[1]), np.nan)
+        logp, gradient = self._raw_gradient(position)
+        if (live := np.isfinite(logp + gradient.sum(axis=1))).any():
+            hessian[live] = differences.jacobian_of_gradient(
+                lambda moved: self._raw_gradient(moved)[1],
+                position[live],
+                gradient[live],
+                self._stride(1),
+            )
         return logp, gradient, hessian
 
     def _stride(self, order: int) -> float:
@@ -184,6 +186,8 @@ class ModelTarget:
 
     def _vet(self, position: Array) -> None:
         """Try the derivatives at the best of the first points that need them."""
+        if not self.has_gradient:
+            return
         logp = self.logp(position)
         best = np.argsort(-logp)[:TRIAL_POINTS]
         if len(trials := position[best[logp[best] > -np.inf]]):
@@ -195,7 +199,8 @@ class ModelTarget:
 
     def _evaluate(self, name: str, position: Array, *shapes: tuple[int, ...]) -> list[Array]:
         """Run a compiled function on the finite rows; the others give NaN of the given shapes."""
-        if len(position) and np.isfinite(position).all():
+        # The first test is the quick one, and fails only for vast values.
+        if len(position) and (np.vdot(position, position) < np.inf or np.isfinite(position).all()):
             failures: Failures = []
             results = self._call(name, position, failures)
             for failure in failures or ():
@@ -215,9 +220,4 @@ class ModelTarget:
         return None if failures else logp.item()
 
     def _call(self, name: str, position: Array, failures: Failures) -> list[Array]:
-        self._counts[{"logp": "n_logp", "gradient": "n_grad"}.get(name, "n_hessian")] += len(
-            position
-        )
-        if self._workers is not None and len(position) > 1 and self._workers.reachable:
-            return self._workers.evaluate(name, position, self._context, failures)
-        return self._compiled.functions[name](position, self._context, failures)
+        return self.calls(name, position, self._context, failures)

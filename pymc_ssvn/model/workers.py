@@ -1,23 +1,22 @@
-"""Spreads batches of evaluations over an executor's workers.
-
-An executor cannot address one worker, so each task names the model by a token. A worker that
-does not know the token says so, and is sent the model with the next task. That also serves a
-worker that joins late or replaces a dead one.
-"""
+"""Spreads chunks of a batch over workers, however many there are at the moment."""
 
 import os
 import threading
+import time
 import uuid
-from collections.abc import Mapping
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import Any
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.threads import single_blas_thread
-from pymc_ssvn.model.compiled import Context, Evaluator, Failures
+from pymc_ssvn.model.compiled import Context, Evaluator, Failure
 
 UNREACHABLE = (
     "SSVN: Each chain runs in a process of its own, which cannot reach `executor`, so it "
@@ -25,25 +24,34 @@ UNREACHABLE = (
 )
 MODELS_KEPT = 4
 # Compiled functions are not thread-safe, so each worker thread has its own copy.
-_worker = threading.local()
+_thread = threading.local()
 _loading = threading.Lock()
 
 
+class Result(NamedTuple):
+    outputs: list[Array]
+    failures: list[Failure]
+    seconds: float
+
+
+def workers_of(executor: Any) -> "Workers":
+    client = getattr(executor, "_client", executor)  # as from `client.get_executor()`
+    if hasattr(client, "register_plugin") and hasattr(client, "nthreads"):
+        return DaskWorkers(client)
+    if isinstance(executor, Executor):
+        return ExecutorWorkers(executor)
+    raise TypeError(
+        "`executor` must be a concurrent.futures.Executor or a Dask Client, "
+        f"not {type(executor).__name__}."
+    )
+
+
 class Workers:
-    """Evaluates on a `concurrent.futures.Executor` or a Dask `Client`."""
+    """Each task names the model by a token."""
 
     def __init__(self, executor: Any) -> None:
-        is_dask = hasattr(executor, "get_executor") and hasattr(executor, "nthreads")
-        if not is_dask and not isinstance(executor, Executor):
-            raise TypeError(
-                "`executor` must be a concurrent.futures.Executor or a Dask Client, "
-                f"not {type(executor).__name__}."
-            )
-        self._client = executor if is_dask else None
-        self._executor: Executor = executor.get_executor(pure=False) if is_dask else executor
-        self._owner = os.getpid()
-        self._identity = uuid.uuid4().hex
-        self._token = ""
+        self._executor, self._owner = executor, os.getpid()
+        self._identity, self._token = uuid.uuid4().hex, ""
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_owner": None}
@@ -55,51 +63,101 @@ class Workers:
 
     def share(self, functions: Mapping[str, Evaluator], data_fingerprint: str) -> None:
         if (token := self._identity + data_fingerprint) != self._token:
-            self._token, self._payload = token, cloudpickle.dumps(functions)
-        self._size = self._count_workers()
+            self._token = token
+            self._publish(cloudpickle.dumps(functions))
 
-    def evaluate(
-        self, name: str, position: Array, context: Context, failures: Failures
-    ) -> list[Array]:
-        chunks = np.array_split(position, min(self._size, len(position)))
-        results: dict[int, tuple[list[Array], Failures]] = {}
+    def _publish(self, payload: bytes) -> None:
+        raise NotImplementedError
+
+    def map(
+        self, name: str, chunks: Sequence[Array], context: Context
+    ) -> Iterator[tuple[int, Result]]:
+        """Yield each chunk's index and result as it is done."""
+        raise NotImplementedError
+
+
+class ExecutorWorkers(Workers):
+    """An executor cannot address one worker, so one that lacks the model asks for it."""
+
+    def _publish(self, payload: bytes) -> None:
+        self._payload = payload
+
+    def map(
+        self, name: str, chunks: Sequence[Array], context: Context
+    ) -> Iterator[tuple[int, Result]]:
         running: dict[Future, int] = {}
+        refused: list[int] = []
 
-        def submit(index: int, payload: bytes | None) -> None:
-            task = (self._token, payload, name, chunks[index], context, failures is None)
+        def submit(index: int, payload: bytes | None = None) -> None:
+            task = (self._token, payload, name, context, chunks[index])
             running[self._executor.submit(_evaluate, *task)] = index
 
-        for index in range(len(chunks)):
-            submit(index, None)
         try:
+            for index in range(len(chunks)):
+                submit(index)
             while running:
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     index = running.pop(future)
                     if (result := future.result()) is None:
-                        submit(index, self._payload)
+                        refused.append(index)
                     else:
-                        results[index] = result
+                        yield index, result
+                if refused and not running:  # one copy for each worker, and not for each chunk
+                    n_copies = getattr(self._executor, "_max_workers", None) or len(refused)
+                    for turn, index in enumerate(refused):
+                        submit(index, self._payload if turn < n_copies else None)
+                    refused.clear()
         finally:
             for future in running:
                 future.cancel()
-        outputs, failed = zip(*(results[index] for index in range(len(chunks))), strict=True)
-        if failures is not None:
-            failures += [failure for part in failed for failure in part]
-        return [np.concatenate(parts) for parts in zip(*outputs, strict=True)]
 
-    def _count_workers(self) -> int:
-        if self._client is not None:
-            count = sum(self._client.nthreads().values())
-        else:
-            count = getattr(self._executor, "_max_workers", None)
-        return count or os.cpu_count() or 1
+
+class DaskWorkers(Workers):
+    """The model is a worker plugin, which Dask also gives to each worker that joins later."""
+
+    def _publish(self, payload: bytes) -> None:
+        from pymc_ssvn.model.dask_plugin import ModelPlugin  # Dask is optional
+
+        name = f"ssvn-{self._identity}"
+        self._executor.register_plugin(ModelPlugin(payload), name=name)
+        if not hasattr(self, "_cleanup"):
+            self._cleanup = weakref.finalize(self, _unregister, self._executor, name, self._owner)
+            self._cleanup.atexit = False
+
+    def map(
+        self, name: str, chunks: Sequence[Array], context: Context
+    ) -> Iterator[tuple[int, Result]]:
+        from distributed import as_completed
+
+        task = partial(_evaluate_on_dask, f"ssvn-{self._identity}", self._token, name, context)
+        keys = [f"ssvn_{name}-{uuid.uuid4().hex}" for _ in chunks]
+        futures = self._executor.map(task, chunks, key=keys, pure=False)
+        indices = {key: index for index, key in enumerate(keys)}
+        try:
+            for future, result in as_completed(futures, with_results=True):
+                yield indices[future.key], result
+        finally:
+            for future in futures:
+                future.release()
+
+
+def _unregister(client: Any, name: str, owner: int) -> None:
+    if os.getpid() == owner and client.status == "running":
+        with suppress(Exception):  # the garbage collector may call this on any thread
+            client.loop.add_callback(client.scheduler.unregister_worker_plugin, name=name)
+
+
+def _evaluate_on_dask(plugin: str, token: str, *task: Any) -> Result | None:
+    from distributed import get_worker
+
+    return _evaluate(token, get_worker().plugins[plugin].payload, *task)
 
 
 def _evaluate(
-    token: str, payload: bytes | None, name: str, position: Array, context: Context, raising: bool
-) -> tuple[list[Array], Failures] | None:
+    token: str, payload: bytes | None, name: str, context: Context, position: Array
+) -> Result | None:
     """Run on a worker. Returns None to ask for the model."""
-    models = vars(_worker).setdefault("models", {})
+    models = vars(_thread).setdefault("models", {})
     if token not in models:
         if payload is None:
             return None
@@ -107,8 +165,10 @@ def _evaluate(
             models[token] = cloudpickle.loads(payload)
         if len(models) > MODELS_KEPT:
             del models[next(iter(models))]
-    failures: Failures = None if raising else []
+    failures: list[Failure] = []
     # What arrives may be unaligned or read-only, which compiled code cannot take.
     position, context = position.copy(), [value.copy() for value in context]
     with single_blas_thread(), np.errstate(all="ignore"):
-        return models[token][name](position, context, failures), failures
+        start = time.perf_counter()
+        outputs = models[token][name](position, context, failures)
+        return Result(outputs, failures, time.perf_counter() - start)

@@ -46,6 +46,12 @@ class Shape:
         values, axes = np.linalg.eigh(self.root.T @ curvature @ self.root)
         return values, self.root @ axes, axes.mT @ self.whiten
 
+    def unwhiten(self, rows: Array) -> Array:
+        return rows @ self.root.T
+
+    def whiten_gradient(self, rows: Array) -> Array:
+        return rows @ self.root
+
     def squared_distance(self, position: Array) -> Array:
         return squared_norms((position - self.mean) @ self.whiten.T)
 

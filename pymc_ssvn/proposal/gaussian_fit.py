@@ -8,7 +8,7 @@ from pymc_ssvn.core.interface import Array
 from pymc_ssvn.proposal.gaussian import Shape
 
 PRIOR_POINTS = 4  # the previous fit counts as this many points
-FORGETTING_CYCLES = range(2, 24, 3)
+REMEMBERED_POINTS = 384  # a few for each dimension of the largest pool
 
 
 class ShapeFitter:
@@ -16,13 +16,12 @@ class ShapeFitter:
 
     def __init__(self, first_guess: Shape, n_particles: int) -> None:
         self.moments = self.scores = first_guess
-        n_batches = max(384, 8 * len(first_guess.mean)) // n_particles + 1
-        self._batches: deque[tuple[Array, Array]] = deque(maxlen=n_batches)
+        self._batches: deque[tuple[Array, Array]] = deque(
+            maxlen=REMEMBERED_POINTS // n_particles + 1
+        )
 
-    def update(self, position: Array, gradient: Array, cycle: int) -> None:
+    def update(self, position: Array, gradient: Array) -> None:
         self._batches.append((position, gradient))
-        if cycle in FORGETTING_CYCLES and len(self._batches) > 2:
-            self._batches.popleft()  # the first positions are the least typical
         remembered = map(np.concatenate, zip(*self._batches, strict=True))
         self.moments, self.scores = fit_shapes(self.scores, *remembered)
 

@@ -6,8 +6,8 @@ from pymc_ssvn.core.interface import Array, Target
 from pymc_ssvn.proposal.gaussian import Shape
 from pymc_ssvn.proposal.pool import Coverage, Pool
 
-LEAST_EXCESS = np.log(2.5)  # of the posterior over the proposal
-LEAST_SHARE = 0.003  # of the mean sample's importance
+LEAST_EXCESS = 2.5  # of the posterior over the proposal, for a point to be worth a Hessian
+LEAST_SHARE = 0.003  # of the mean importance, below which a sample's need is discounted
 
 
 def grow(
@@ -16,22 +16,17 @@ def grow(
     position: Array,
     coverage: Coverage,
     shape: Shape,
-    n_particles: int,
+    most: int,
     rng: np.random.Generator,
 ) -> None:
     """Spend Hessians where the pool is thinnest, unless next to no probability lies there."""
     log_share = coverage.log_importance.copy()
-    log_share[len(coverage.shares) :] = 0
+    log_share[len(coverage.shares) :] = 0  # the particles are typical
     need = coverage.log_excess + 2 * np.minimum(log_share - np.log(LEAST_SHARE), 0)
-    most = max(n_particles * min(2 * pool.local_weight, 1), 2)
-    count = int(np.clip(np.count_nonzero(need > LEAST_EXCESS), 2, most))
-    chosen = np.argsort(-need)[:count]
-    chosen = chosen[need[chosen] > -np.inf]
-
-    # Each kind of curvature gets points as its components have earned weight.
-    odds = pool.weight_by_curvature() + 0.2
-    kinds = np.searchsorted(np.cumsum(odds[:-1]), odds.sum() * rng.random(len(chosen)))
-    parts = [target.expand(position[chosen[kinds == k]], k) for k in np.unique(kinds)]
-    if parts and (points := sum(parts[1:], parts[0])).finite.any():
-        kinds = np.sort(kinds)[points.finite]
-        pool.add(points[points.finite], kinds, shape, coverage.log_evidence)
+    chosen = np.argsort(-need)[: min(np.count_nonzero(need > np.log(LEAST_EXCESS)), most)]
+    if not len(chosen):
+        return
+    odds = pool.weight_by_curvature()
+    kinds = rng.choice(len(odds), len(chosen), p=odds / odds.sum())
+    if (points := target.expand(position[chosen], kinds)).finite.any():
+        pool.add(points[points.finite], kinds[points.finite], shape, coverage.log_evidence)

@@ -1,8 +1,10 @@
 """The schedule for a compound step, where other methods change the target between draws."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
 
-from pymc_ssvn.chain.plan import Plan
+from pymc_ssvn.chain.jumps import JumpPlan
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.sampler import Sampler
 
@@ -19,14 +21,21 @@ class ConditionalSampler(Sampler):
                 pass
         return super().advance(tuning)
 
-    def _cycle(self) -> None:
-        if self._tuning:
-            self.adaptation.ensemble.refresh(fallback=self.chain.position)
-            self.adaptation.cycle()
+    def _sample(self) -> Iterator[Block]:
+        plan = self._plan()
+        for draw in count(1):
+            if not self._tuning:
+                break
+            if draw % CYCLE_INTERVAL == 0:
+                self.adaptation.refresh(fallback=self.chain.position)
+                self.adaptation.cycle(self._ensemble_rng)
+                plan = self._plan()
+            yield self._run(1, plan)
+        self.chain.tally.forget_troubles()
+        while True:
+            yield self._run(1, plan)
 
-    def _interval(self) -> int:
-        return CYCLE_INTERVAL if self._tuning else 2**62
-
-    def _for_now(self, plan: Plan) -> Plan:
+    def _plan(self) -> Any:
         """The pool cannot follow the other variables, but a local step can."""
-        return replace(plan, n_local=1, least_local_rate=1.0)
+        plan = self.adaptation.plan()
+        return plan.always_local() if isinstance(plan, JumpPlan) else plan

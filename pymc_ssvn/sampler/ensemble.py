@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_ssvn.chain.hamiltonian import adapted_step_size, trajectory
+from pymc_ssvn.chain.hamiltonian import Trajectories, acceptance, step_size_change, trajectory
 from pymc_ssvn.core.interface import Array, Index, Points, Target
 from pymc_ssvn.proposal.gaussian import Shape
+
+MOST_LEAPFROGS = 24  # longer ones would cost more than the rest of warm-up
 
 # Returns the particles' new positions and their logp.
 Update = Callable[[Target, Points, np.random.Generator], tuple[Array, Array]]
@@ -44,9 +46,10 @@ class Ensemble:
 
     def follow_trajectories(self, position: Array, shape: Shape, rng: np.random.Generator) -> Array:
         """They also tune the step size of the chain's trajectories."""
-        candidates = trajectory(self._target, position, shape, self.step_size, rng)
-        self.step_size = adapted_step_size(self.step_size, candidates)
-        accepted = rng.random(len(position)) < np.exp(np.minimum(candidates.log_ratio, 0))
+        n_steps = min(Trajectories(shape, self.step_size).n_steps(rng), MOST_LEAPFROGS)
+        candidates = trajectory(self._target, position, shape, self.step_size, n_steps, rng)
+        self.step_size = min(self.step_size * np.exp(2 * step_size_change(candidates)), 1.0)
+        accepted = rng.random(len(position)) < acceptance(candidates)
         return np.where(accepted[:, None], candidates.position, position)
 
     def flow(self, position: Array, curvature: Array, rng: np.random.Generator) -> bool:

@@ -19,7 +19,7 @@ MOST_SLICED_MODES = 64
 class Findings:
     target: Target  # with any angles cut open
     modes: Modes
-    products: SliceProducts
+    slices: SliceProducts
 
 
 def search(
@@ -31,16 +31,14 @@ def search(
     rng: np.random.Generator,
     widely: bool = True,
 ) -> Generator[Points, None, Findings]:
-    n_first, most_rounds = (
-        (first_round(n_particles, dim), MOST_ROUNDS) if widely else (n_particles, 1)
-    )
+    calls = (dim + 1) * (target.gradient_calls + 1) // 2  # for a Hessian, about
+    n_first = first_round(n_particles, calls) if widely else n_particles
+    most_rounds = MOST_ROUNDS if widely else 1
     modes = yield from find_modes(target, starts, n_first, angles, rng, most_rounds)
     if len(angles):
         ends = modes.ends
-        target = OneTurn(target, angles, ends.position[ends.logp >= ends.logp.max() - 10 - dim])
+        target = OneTurn(target, angles, ends.position[hopeful(ends, CONTENDING)])
         modes = replace(modes, ends=replace(ends, position=target.wrap(ends.position)))
     n_contenders = 1 + np.flatnonzero(hopeful(modes.peaks, CONTENDING)).max()
-    products = SliceProducts.through(
-        target, modes.peaks[: min(n_contenders, MOST_SLICED_MODES)], rng
-    )
-    return Findings(target, modes, products)
+    slices = SliceProducts.through(target, modes.peaks[: min(n_contenders, MOST_SLICED_MODES)], rng)
+    return Findings(target, modes, slices)

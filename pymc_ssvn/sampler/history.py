@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.interface import Array, Points
 from pymc_ssvn.proposal.pool import Coverage
 
 KEPT = 12  # cycles
+FEWEST_CYCLES, ENOUGH_CYCLES = 3, 32  # the pool reaches into a tail one cycle at a time
 THIN = 4.0  # the pool is thin where the posterior exceeds its proposal by this factor
-TOLERATED_THIN_MASS = 0.002
-NEARLY_GAUSSIAN = 0.6
-FEWEST_CYCLES, INFORMED_CYCLES, ENOUGH_CYCLES, PATIENT_CYCLES = 3, 5, 24, 40
-MOST_CYCLES = 80  # unless tuning lasts longer
+TOLERATED_THIN_MASS = 0.005
+SIMPLE_MISFIT = 0.6  # in logp
+LOG_LIMIT = 30  # keeps one wild sample from overflowing a mean
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Cycle:
     log_evidence: float
     mean_excess: float  # of the posterior over the proposal; 1 is perfect
     thin_mass: float  # the posterior probability of where the pool is thin
-    gaussian_misfit: float  # the mean deviation of logp from the best Gaussian's
+    misfit: float  # the mean deviation of logp from the better of two simple densities
     median_logp: float
     spread: Array  # the particles' median absolute deviation on each axis
 
@@ -35,22 +35,20 @@ class History:
         self.cycles: deque[Cycle] = deque(maxlen=KEPT)
         self.n_cycles = 0
 
-    def record(
-        self, coverage: Coverage, over_gaussian: Array, position: Array, logp: Array
-    ) -> None:
-        """`over_gaussian` is logp less the best Gaussian's, at each sample."""
-        shares, excess = coverage.shares, np.exp(np.clip(coverage.log_excess, -600, 20))
-        samples, particles = np.split(excess, [len(shares)])
+    def record(self, coverage: Coverage, errors: Array, particles: Points) -> None:
+        """`errors` has a row for each simple density: logp less its own, at each sample."""
+        shares, excess = coverage.shares, np.exp(np.fmin(coverage.log_excess, LOG_LIMIT))
+        at_samples, at_particles = np.split(excess, [len(shares)])
         # Samples cannot see a place that they never reach, but a particle stranded there does.
-        stranded = np.mean(particles > THIN**2)
-        misfit = np.fmin(np.abs(over_gaussian - coverage.log_evidence), 100)
+        stranded = np.mean(at_particles > THIN**2)
+        offsets = particles.position - np.median(particles.position, axis=0)
         cycle = Cycle(
             coverage.log_evidence,
-            mean_excess=float(max(shares @ samples, np.median(particles), 1)),
-            thin_mass=float(np.maximum(shares @ (samples > THIN), stranded)),
-            gaussian_misfit=float(shares @ misfit),
-            median_logp=float(np.median(logp)),
-            spread=np.median(np.abs(position - np.median(position, axis=0)), axis=0),
+            mean_excess=float(max(shares @ at_samples, np.median(at_particles), 1)),
+            thin_mass=float(np.maximum(shares @ (at_samples > THIN), stranded)),
+            misfit=float(min(np.fmin(abs(errors - coverage.log_evidence), LOG_LIMIT) @ shares)),
+            median_logp=float(np.median(particles.logp)),
+            spread=np.median(np.abs(offsets), axis=0),
         )
         self.cycles.append(cycle)
         self.n_cycles += 1
@@ -64,29 +62,24 @@ class History:
     def thin_mass(self) -> float:
         return statistics.fmean(cycle.thin_mass for cycle in self._latest)
 
-    def is_ready(self, local_weight: float, informed: bool) -> bool:
+    @property
+    def is_simple(self) -> bool:
+        return statistics.median(cycle.misfit for cycle in self._latest) < SIMPLE_MISFIT
+
+    def is_ready(self, informed: bool) -> bool:
         """`informed` says that earlier draws of this posterior have been put to the pool.
 
-        A pool can look complete with a tail missing. Only such draws, or a shape near to a
-        Gaussian's, are grounds to stop early.
+        A pool can look complete with a tail missing. Only such draws, or a simple shape, are
+        grounds to stop early.
         """
-        spell = list(self.cycles)[-max(FEWEST_CYCLES, self.n_cycles // 2) :]
-        thin_mass = statistics.fmean(cycle.thin_mass for cycle in spell)
-        misfit = statistics.median(cycle.gaussian_misfit for cycle in spell)
-        if misfit < NEARLY_GAUSSIAN and thin_mass < TOLERATED_THIN_MASS:
+        covered = self.thin_mass < TOLERATED_THIN_MASS
+        if covered and (informed or self.is_simple):
             return self.n_cycles >= FEWEST_CYCLES
-        covered = thin_mass < 0.02
-        if informed and covered:
-            return self.n_cycles >= INFORMED_CYCLES
-        # Local components reach into a tail one cycle at a time: worth the wait if jumps work.
-        growing = not covered or (local_weight > 0.2 and thin_mass > 1e-4)
-        promising = growing and min(cycle.mean_excess for cycle in self.cycles) < THIN
-        enough = self.n_cycles >= (PATIENT_CYCLES if promising else ENOUGH_CYCLES)
-        return enough and (covered or self._is_steady())
+        return self.n_cycles >= ENOUGH_CYCLES and (covered or self._is_steady())
 
     @property
     def _latest(self) -> list[Cycle]:
-        return list(self.cycles)[-1 - min(self.n_cycles // 3, 3) :]
+        return list(self.cycles)[-min(1 + self.n_cycles // 2, KEPT // 2) :]
 
     def _is_steady(self) -> bool:
         """Whether logp and the spread on each axis are much the same in both halves."""

@@ -1,36 +1,45 @@
-"""How the chain divides its effort between jumps and local steps."""
+"""How a chain of jumps divides its effort."""
 
 import math
+from typing import TYPE_CHECKING
 
-from pymc_ssvn.chain.plan import Plan
-from pymc_ssvn.sampler.adaptation import Adaptation
+import numpy as np
 
-FEWEST_JUMPS, MOST_JUMPS = 2, 24
-FEWEST_LOCAL, MOST_LOCAL = 3, 16
-HOPELESS_EFFICIENCY = 0.12
-SHORT_STEP = 0.1  # trajectories with a shorter step cost more than the most jumps do
+from pymc_ssvn.chain.hamiltonian import Trajectories
+from pymc_ssvn.chain.jumps import JumpPlan
+from pymc_ssvn.proposal.mixture import Distribution
+from pymc_ssvn.proposal.screening import Emulator, Screened
+
+if TYPE_CHECKING:
+    from pymc_ssvn.sampler.pool_adaptation import PoolAdaptation
+
+POOR_EFFICIENCY = 0.25
+EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat around this
+MOST_JUMPS = 48
+LOCAL_CHANCES = 4
+STUCK_EXCESS = 3  # times the jumps in a draw: the chain would stay about that many draws
 
 
-def plan_from(adaptation: Adaptation, warm_up_cycles: int) -> Plan:
-    efficiency, pool = adaptation.history.efficiency, adaptation.pool
-    if efficiency < HOPELESS_EFFICIENCY and adaptation.ensemble.step_size > SHORT_STEP:
-        n_jumps = FEWEST_JUMPS
-    else:  # a long warm-up shows thin places that are hard to see, and makes jumps a bargain
-        n_jumps = int(min(1.6 / efficiency + 2 * math.sqrt(warm_up_cycles) - 2.5, MOST_JUMPS))
-    # The rarer the thin places, the more steps the chain can afford to leave one quickly.
-    n_local = int(min(max(1 / (adaptation.history.thin_mass + 1e-9), FEWEST_LOCAL), MOST_LOCAL))
-    stay_put = max((1 - efficiency) ** n_jumps, 0.003)
-    # A Newton step costs two Hessians. It is worth more than an even split of the cost where
-    # jumps do well, as that shows the local curvature to be a good guide.
-    even_split = 3 / (len(adaptation.shapes.scores.mean) + 5)
-    return Plan(
-        pool.proposal,
-        adaptation.history.cycles[-1].log_evidence,
+def jump_plan(adaptation: "PoolAdaptation") -> JumpPlan:
+    history, pool, shape = adaptation.history, adaptation.pool, adaptation.shapes.scores
+    efficiency, log_evidence = history.efficiency, history.cycles[-1].log_evidence
+    proposal: Distribution = pool.proposal
+    n_jumps = min(round(EFFECTIVE_JUMPS / efficiency), MOST_JUMPS)
+    stuck_excess = STUCK_EXCESS * n_jumps
+    if adaptation.target.gradient_calls > 1 and efficiency < 2 * POOR_EFFICIENCY:
+        position, logp = map(np.concatenate, zip(*adaptation.evaluated, strict=True))
+        emulator = Emulator.fit(position, logp, adaptation.findings.modes.assign)
+        proposal = Screened(proposal, emulator, log_evidence, efficiency)
+        stuck_excess *= adaptation.target.gradient_calls
+    return JumpPlan(
+        proposal,
+        log_evidence,
         n_jumps,
-        n_local * adaptation.settings.local_steps,
-        least_local_rate=stay_put * FEWEST_LOCAL / n_local,
-        newton_share=max(even_split, 0.7 * efficiency),
-        shape=adaptation.shapes.scores,
-        step_size=adaptation.ensemble.step_size,
+        LOCAL_CHANCES * adaptation.settings.local_steps,
+        log_evidence + math.log(stuck_excess),
+        # Where jumps do well the local curvature is a good guide, and worth two Hessians.
+        newton_share=max(efficiency, 2 / (len(shape.mean) + 2)) / (1 + efficiency / 2),
+        shape=shape,
         curvature_kind=int(pool.weight_by_curvature().argmax()),
+        trajectories=Trajectories(shape, adaptation.ensemble.step_size),
     )

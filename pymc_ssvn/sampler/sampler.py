@@ -1,123 +1,79 @@
 """Warm-up, then sampling."""
 
-from collections.abc import Generator, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from pymc_ssvn.chain.chain import Chain
-from pymc_ssvn.chain.plan import Plan
-from pymc_ssvn.core.angles import OneTurn
-from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.chain.base import Chain
+from pymc_ssvn.chain.jumps import JumpPlan
+from pymc_ssvn.core.angles import wrapped
+from pymc_ssvn.core.interface import FULL_BATCH, Array
 from pymc_ssvn.sampler.adaptation import Adaptation
-from pymc_ssvn.sampler.block import Block, EnsembleStats
-from pymc_ssvn.sampler.findings import Findings
-from pymc_ssvn.sampler.history import MOST_CYCLES
-from pymc_ssvn.sampler.planning import plan_from
-from pymc_ssvn.sampler.settings import Settings
+from pymc_ssvn.sampler.block import Block
+from pymc_ssvn.sampler.warm_up import WarmUp
 
-SHORT_BLOCK, LONGEST_BLOCK = 50, 250
+FIRST_CYCLE = 1000  # draws; the gaps then double, as each cycle has less to add
+LONGEST_BLOCK = 250  # draws; what is left of a block at the end of a run is wasted
 
 
 class Sampler:
-    """One ensemble and one chain."""
+    """One chain, and the adaptation that makes its plans."""
 
     adaptation: Adaptation
     chain: Chain
 
     def __init__(
         self,
-        search: Generator[Points, None, Findings],
-        settings: Settings,
+        warm_up: WarmUp,
         ensemble_rng: np.random.Generator,
         chain_rng: np.random.Generator,
-        earlier_draws: Array | None = None,
+        on_start: Callable[[], None] = bool,
     ) -> None:
         self.settled = self.started = self._interleaved = False
-        self._tuning = True
-        self._n_draws = self._n_kept = 0
-        self._warm_up = self._warm(search, settings, ensemble_rng, chain_rng, earlier_draws)
-        self._blocks = self._sample()
+        self._tuning, self._ensemble_rng = True, ensemble_rng
+        self._warm_up, self._blocks = self._warm(warm_up, chain_rng, on_start), self._sample()
 
     def advance(self, tuning: bool) -> Block:
         """Return the next draws: during warm-up, one that shows where a particle is."""
-        was_tuning, self._tuning = self._tuning, tuning
+        self._tuning = tuning
         for block in self._warm_up:
             if tuning:
                 return block
-        if was_tuning and not tuning:
-            self.chain.forget_troubles()
         return next(self._blocks)
 
     def resume_from(self, position: Array) -> None:
         """Carry on after another step method changed these variables or the target."""
         self._interleaved = True
         if self.started:
-            target = self.adaptation.target
-            self.chain.move_to(target.wrap(position) if isinstance(target, OneTurn) else position)
+            self.chain.move_to(wrapped(self.adaptation.target, position))
 
     def _warm(
-        self,
-        search: Generator[Points, None, Findings],
-        settings: Settings,
-        ensemble_rng: np.random.Generator,
-        chain_rng: np.random.Generator,
-        earlier: Array | None,
+        self, warm_up: WarmUp, chain_rng: np.random.Generator, on_start: Callable[[], None]
     ) -> Iterator[Block]:
-        try:
-            while True:
-                points = next(search)
-                yield Block.showing(points, EnsembleStats(np.median(points.logp)))
-        except StopIteration as stop:
-            self.adaptation = adaptation = Adaptation(stop.value, settings, ensemble_rng)
-        if earlier is not None:
-            target = adaptation.target
-            adaptation.learn_from(target.wrap(earlier) if isinstance(target, OneTurn) else earlier)
-        while not self.settled and (adaptation.history.n_cycles < MOST_CYCLES or self._tuning):
-            adaptation.cycle()
-            self.settled = adaptation.is_ready
-            yield Block.showing(adaptation.ensemble.typical, EnsembleStats.of(adaptation))
-        self._warm_up_cycles = adaptation.history.n_cycles
-
-        # A particle may be stranded far out where the pool is thinnest; the chain must not be.
-        typical = adaptation.ensemble.typical
-        by_excess = np.argsort(
-            typical.logp - adaptation.pool.proposal.log_density(typical.position)
-        )
-        row = chain_rng.choice(by_excess[: 1 + 3 * len(typical) // 4])
-        self.chain = Chain(adaptation.target, typical.position[row], typical.logp[row], chain_rng)
-        self.started = True
+        self.adaptation = adaptation = yield from warm_up
+        while self._tuning and not adaptation.is_ready:
+            adaptation.cycle(self._ensemble_rng)
+            yield Block.showing(*adaptation.typical_point(), adaptation.stats)
+        self.settled, self.started = adaptation.is_ready, True
+        self.chain = adaptation.new_chain(chain_rng)
+        on_start()
 
     def _sample(self) -> Iterator[Block]:
+        plan = self.adaptation.plan()
+        yield self._run(1, plan.always_local() if isinstance(plan, JumpPlan) else plan)
+        while self._tuning:  # these draws are thrown away
+            yield self._run(FULL_BATCH, plan.cheapest())
+        self.chain.tally.forget_troubles()
+        n_draws, next_cycle = 0, FIRST_CYCLE
         while True:
-            plan, stats = self._plan(), EnsembleStats.of(self.adaptation)
-            next_cycle = self._n_draws + self._interval()
-            while self._n_draws < next_cycle:
-                n_draws = min(next_cycle - self._n_draws, self._longest_block())
-                position, draws = self.chain.run(n_draws, self._for_now(plan))
-                self._n_draws += n_draws
-                self._n_kept += 0 if self._tuning else n_draws
-                yield Block(position, draws, self.adaptation.findings.modes.assign(position), stats)
-            self._cycle()
+            while n_draws < next_cycle:
+                block = self._run(min(LONGEST_BLOCK, next_cycle - n_draws), plan)
+                n_draws += len(block.draws)
+                yield block
+            self.adaptation.cycle(self._ensemble_rng)
+            plan, next_cycle = self.adaptation.plan(), 2 * next_cycle
 
-    def _cycle(self) -> None:
-        self.adaptation.cycle()
-
-    def _plan(self) -> Plan:
-        return plan_from(self.adaptation, self._warm_up_cycles)
-
-    def _interval(self) -> int:
-        return max(int(200 * self.adaptation.history.efficiency), 100, self._n_draws // 8)
-
-    def _for_now(self, plan: Plan) -> Plan:
-        if self._n_draws == 0:  # so that both acceptance rates are defined from the start
-            return replace(plan, n_local=1, least_local_rate=1.0)
-        if self._tuning:  # these draws are thrown away
-            return replace(plan, n_jumps=1, n_local=0)
-        return plan
-
-    def _longest_block(self) -> int:
-        if self._interleaved or self._n_draws == 0:
-            return 1
-        # What is left of a block at the end of tuning or of the run is wasted.
-        return SHORT_BLOCK if self._tuning else min(max(self._n_kept, SHORT_BLOCK), LONGEST_BLOCK)
+    def _run(self, n_draws: int, plan: Any) -> Block:
+        position, draws = self.chain.run(1 if self._interleaved else n_draws, plan)
+        return Block.of(position, draws, self.adaptation)

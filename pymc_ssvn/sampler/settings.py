@@ -14,3 +14,4 @@ class Settings:
     wide_search: bool = True
     autoregressive: bool = True
     local_steps: bool = True
+    laplace: bool = True

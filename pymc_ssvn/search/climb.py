@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Mask, Points, Target
+from pymc_ssvn.core.interface import FULL_BATCH, Array, Mask, Points, Target
 from pymc_ssvn.core.linalg import apply, decoupled, diagonals, from_eigen, unitless_eigh
 
 STRAGGLING, PATIENCE, MAX_ITERATIONS = 5, 10, 100
@@ -143,12 +143,18 @@ def _search(target: Target, points: Points, directions: list[Array]) -> tuple[Ar
     step = np.array(directions)[np.where(growing, first.argmax(axis=0), -1), rows]
     position = np.where(growing[:, None], start + step, start)
     logp = np.maximum(trial, points.logp)
-    for _ in range(MAX_RESCALINGS):
-        step[rows] *= np.where(growing[rows], GROWTH, SHRINKAGE)[:, None]
-        trial = target.logp(start[rows] + step[rows])
-        rose = trial > logp[rows] + 0.1 * growing[rows]
-        position[rows[rose]], logp[rows[rose]] = (start + step)[rows[rose]], trial[rose]
-        rows = rows[rose == growing[rows]]
-        if not len(rows):
-            break
+    n_tried = 0
+    while len(rows) and n_tried < MAX_RESCALINGS:
+        # Without a gradient calls are likely costly and spread over workers, so fill the batch.
+        n_ahead = max(FULL_BATCH // len(rows), 1) if target.gradient_calls > 1 else 1
+        powers = 1 + n_tried + np.arange(min(n_ahead, MAX_RESCALINGS - n_tried))
+        factors = np.where(growing[rows], GROWTH, SHRINKAGE) ** powers[:, None]
+        trials = start[rows] + factors[..., None] * step[rows]
+        logps = target.logp(trials.reshape(-1, start.shape[1])).reshape(len(powers), -1)
+        going = np.ones(len(rows), dtype=bool)
+        for trial, trial_logp in zip(trials, logps, strict=True):
+            rose = going & (trial_logp > logp[rows] + CONVERGED_GAIN * growing[rows])
+            position[rows[rose]], logp[rows[rose]] = trial[rose], trial_logp[rose]
+            going &= rose == growing[rows]
+        rows, n_tried = rows[going], n_tried + len(powers)
     return position, logp

@@ -9,14 +9,14 @@ from scipy.special import softmax
 from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
 from pymc_ssvn.search.climb import climb, hopeful, is_peak, log_mass
 from pymc_ssvn.search.modes import Modes
-from pymc_ssvn.search.start import SCREENED_PER_START, around, local_bests
+from pymc_ssvn.search.start import SCREENED_PER_START, NoFiniteStartError, around, local_bests
 from pymc_ssvn.search.valleys import higher_neighbours, joined_by_ridge, joined_straight
 
 # Given how many starts are wanted, returns them and how many points were screened for them.
-Starts = Callable[[int], tuple[Points, int]]
+Starts = Callable[[int], tuple[Array, int]]
 
-FIRST_ROUND_GRADIENTS = 64  # for each particle and Newton step; a Hessian counts as d + 1
-MOST_CLIMBS_PER_PARTICLE = 4  # in the first round
+FIRST_ROUND_CALLS = 32  # for each particle and Newton step
+CLIMBS_FACTOR = 4
 AMONG_SHARE = 0.5  # of later starts, drawn among the modes found, where more tend to lie
 OLD_SHARE = 0.25  # of the climbs: a mode is old if one of the first so many found it
 MOST_ROUNDS = 4  # each doubles the climbs so far
@@ -26,9 +26,10 @@ NEAREST_ENDS, NEAREST_MODES = 2, 4  # to which an end is tried for a link
 CONTENDING = 12  # below the best, in log probability: worth the Hessians of a link along a ridge
 
 
-def first_round(n_particles: int, dim: int) -> int:
-    climbs = n_particles * FIRST_ROUND_GRADIENTS // (dim + 1)
-    return int(np.clip(climbs, n_particles, MOST_CLIMBS_PER_PARTICLE * n_particles))
+def first_round(n_particles: int, calls_per_hessian: int) -> int:
+    """As many climbs as the budget pays for, within a factor of the number of particles."""
+    climbs = n_particles * FIRST_ROUND_CALLS // calls_per_hessian
+    return int(np.clip(climbs, n_particles // CLIMBS_FACTOR + 1, CLIMBS_FACTOR * n_particles))
 
 
 def find_modes(
@@ -48,13 +49,17 @@ def find_modes(
     peaks = np.empty(0)
     for _ in range(most_rounds):
         n_among = int(AMONG_SHARE * n_climbs) if len(peaks) > 1 else 0
-        fresh, screened = starts((n_climbs or n_first) - n_among)
+        position, screened = starts((n_climbs or n_first) - n_among)
         if n_among:
             drawn = around(peaks, n_among * SCREENED_PER_START, rng)
-            among = target.expand(drawn[local_bests(drawn, target.logp(drawn), n_among, rng)])
-            fresh, screened = fresh + among[among.finite], screened + len(drawn)
+            among = drawn[local_bests(drawn, target.logp(drawn), n_among, rng)]
+            position, screened = np.vstack([position, among]), screened + len(drawn)
         n_screened, n_climbs = n_screened + screened, n_climbs + max(n_climbs, n_first)
-        *_, fresh = climb(target, fresh)
+        fresh = target.expand(position)
+        if not (fresh.finite.any() or n_climbs > n_first):
+            raise NoFiniteStartError
+        if fresh.finite.any():
+            *_, fresh = climb(target, fresh[fresh.finite])
         basins.add(fresh[fresh.finite])
         yield basins.ends
 

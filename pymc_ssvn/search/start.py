@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Index, Points, Target
+from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
 from pymc_ssvn.core.linalg import apply, square_root, squared_norms
 from pymc_ssvn.search.climb import climb, hopeful, local_precision
 from pymc_ssvn.stein.update import move_safely
@@ -17,23 +17,26 @@ class NoFiniteStartError(Exception):
 
 def finite_start(
     target: Target, position: Array, centre: Array, spread: float, rng: np.random.Generator
-) -> Points:
+) -> Array:
     """Redraw the rows that are not finite: around `centre`, then ever closer to those that are."""
-    points = target.expand(position)
+    position, finite = position.copy(), _is_usable(target, position)
     for attempt in range(WIDE_TRIES + NARROWING_TRIES + 1):
-        if not (rows := np.flatnonzero(~points.finite)).size:
-            return points
-        anchors = points.position[points.finite]
-        if attempt < WIDE_TRIES or not len(anchors):
-            anchors = centre[None]
+        if not (rows := np.flatnonzero(~finite)).size:
+            return position
+        anchors = position[finite] if attempt >= WIDE_TRIES and finite.any() else centre[None]
         narrowing = max(attempt - WIDE_TRIES, 0)
-        radius = spread * 0.6**narrowing if narrowing < NARROWING_TRIES else 0.0
-        trial = jittered(anchors[rng.integers(len(anchors), size=len(rows))], radius, rng)
-        if (finite := target.logp(trial) > -np.inf).any():
-            points = points.with_rows(rows[finite], target.expand(trial[finite]))
-    if not points.finite.any():
+        radius = spread / 2**narrowing if narrowing < NARROWING_TRIES else 0.0
+        position[rows] = jittered(anchors[rng.integers(len(anchors), size=len(rows))], radius, rng)
+        finite[rows] = _is_usable(target, position[rows])
+    if not finite.any():
         raise NoFiniteStartError
-    return points[np.resize(np.flatnonzero(points.finite), len(points))]
+    return position[np.resize(np.flatnonzero(finite), len(position))]
+
+
+def _is_usable(target: Target, position: Array) -> Mask:
+    """The gradient is tried too, if that is cheap."""
+    cheap = target.gradient_calls == 1
+    return (target.gradient(position)[0] if cheap else target.logp(position)) > -np.inf
 
 
 def around(position: Array, n: int, rng: np.random.Generator) -> Array:
@@ -59,7 +62,7 @@ def local_bests(position: Array, logp: Array, n: int, rng: np.random.Generator) 
 
 def near_modes(target: Target, points: Points, rng: np.random.Generator) -> Array:
     """Climb, then scatter each particle by its own curvature, so that no two coincide."""
-    *_, points = climb(target, points)
+    *_, points = climb(target, points[np.resize(np.flatnonzero(points.finite), len(points))])
     kept = hopeful(points)
     points = points.with_rows(~kept, points[rng.choice(np.flatnonzero(kept), np.sum(~kept))])
     root = np.linalg.inv(square_root(local_precision(points))).mT

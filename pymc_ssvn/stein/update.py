@@ -9,9 +9,9 @@ from pymc_ssvn.core.linalg import diagonals, square_root
 from pymc_ssvn.stein import flows
 from pymc_ssvn.stein.hessian import SteinHessian
 from pymc_ssvn.stein.kernels import Kernel
-from pymc_ssvn.stein.solvers import Cholesky, ConjugateGradients, Solver
+from pymc_ssvn.stein.solvers import Cholesky, ConjugateGradients, Solver, faster_solver
 
-MAX_SHRINKINGS = 4
+SHRINKINGS = 0.3 ** np.arange(4)
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class SteinUpdate:
         kernel = Kernel(curvature_metric=False)(points.position @ root)
         hessian = SteinHessian(kernel, inverse @ points.curvature @ inverse.T, self.damping)
         solver: Solver
-        if self.solver == "cholesky":
+        name = faster_solver(*points.position.shape) if self.solver == "auto" else self.solver
+        if name == "cholesky":
             solver = Cholesky(hessian)
         else:  # the particles only explore, so a rough solution serves
             solver = ConjugateGradients(hessian, tolerance=1e-2, max_iterations=30)
@@ -52,12 +53,14 @@ def move_safely(target: Target, points: Points, displacement: Array) -> tuple[Ar
     position, logp = points.position.copy(), points.logp.copy()
     least = logp - 2 - 2 * np.sqrt(position.shape[1])
     rows = np.arange(len(points))
-    for shrinkings in range(MAX_SHRINKINGS):
-        trial = position[rows] + 0.3**shrinkings * displacement[rows]
-        trial_logp = target.logp(trial)
+    for factors in (SHRINKINGS[:1], SHRINKINGS[1:]):  # in two batches
+        trial = position[rows] + factors[:, None, None] * displacement[rows]
+        trial_logp = target.logp(trial.reshape(-1, position.shape[1])).reshape(len(factors), -1)
         fine = trial_logp > least[rows]
-        position[rows[fine]], logp[rows[fine]] = trial[fine], trial_logp[fine]
-        if not len(rows := rows[~fine]):
+        moved = fine.any(axis=0)
+        longest = fine.argmax(axis=0)[moved], np.flatnonzero(moved)
+        position[rows[moved]], logp[rows[moved]] = trial[longest], trial_logp[longest]
+        if not len(rows := rows[~moved]):
             break
     return position, logp
 

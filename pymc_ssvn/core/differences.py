@@ -40,34 +40,42 @@ def jacobian_of_gradient(
 
 
 def gradient_of_logp(
-    logp: Callable[[Array], Array], position: Array, at_position: Array, stride: float
-) -> tuple[Array, Array, Array]:
-    """Return the gradient and the Hessian's diagonal by central differences, and the steps."""
+    logp: Callable[[Array], Array], position: Array, stride: float
+) -> tuple[Array, Array, Array, Array]:
+    """Return logp, the gradient and the Hessian's diagonal by central differences, and steps."""
+    at_position = np.empty(0)
 
     def probe(rows: Index, axes: Index, steps: Array) -> tuple[Array, Array]:
-        both = np.concatenate([_shifted(position[rows], axes, s) for s in (steps, -steps)])
-        ahead, behind = logp(both).reshape(2, -1) - at_position[rows]
+        nonlocal at_position
+        moved = [_shifted(position[rows], axes, s) for s in (steps, -steps)]
+        if len(at_position):
+            moved = [np.where(np.isfinite(at_position[rows, None]), x, np.nan) for x in moved]
+            values = logp(np.concatenate(moved))
+        else:  # the points themselves join the first batch
+            values, at_position = np.split(logp(np.vstack([*moved, position])), [2 * len(rows)])
+        ahead, behind = values.reshape(2, -1) - at_position[rows]
         second = (ahead + behind) / steps**2
         return np.column_stack([(ahead - behind) / (2 * steps), second]), second
 
     derivatives, steps = _calibrated(probe, position, stride)
-    return derivatives[..., 0], derivatives[..., 1], steps
+    return at_position, derivatives[..., 0], derivatives[..., 1], steps
 
 
 def hessian_of_logp(
-    logp: Callable[[Array], Array], position: Array, at_position: Array, stride: float
-) -> tuple[Array, Array]:
-    """Return the gradient and the Hessian, for one more call per pair of axes."""
-    gradient, diagonal, steps = gradient_of_logp(logp, position, at_position, stride)
+    logp: Callable[[Array], Array], position: Array, stride: float
+) -> tuple[Array, Array, Array]:
+    """Return logp, the gradient and the Hessian, for one more call per pair of axes."""
+    at_position, gradient, diagonal, steps = gradient_of_logp(logp, position, stride)
+    position = np.where(np.isfinite(at_position[:, None]), position, np.nan)  # costs no call
     n, dim = position.shape
     i, j = np.triu_indices(dim, 1)
     moves = steps[:, :, None] * np.eye(dim)
     corners = logp((position[:, None] + moves[:, i] + moves[:, j]).reshape(-1, dim))
     along_axis = steps * gradient + steps**2 * diagonal / 2
-    twist = corners.reshape(n, -1) - at_position[:, None] - along_axis[:, i] - along_axis[:, j]
+    twist = corners.reshape(n, len(i)) - at_position[:, None] - along_axis[:, i] - along_axis[:, j]
     hessian = diagonal[:, :, None] * np.eye(dim)
     hessian[:, i, j] = hessian[:, j, i] = twist / (steps[:, i] * steps[:, j])
-    return gradient, hessian
+    return at_position, gradient, hessian
 
 
 def _shifted(position: Array, axes: Index, steps: Array) -> Array:
@@ -95,4 +103,4 @@ def _calibrated(probe: Probe, position: Array, stride: float) -> tuple[Array, Ar
         redo = redo[keep]
         steps[redo], results[redo] = new_steps[keep], new_results[keep]
         second[redo] = new_second[keep]
-    return results.reshape(n, dim, -1), steps.reshape(n, dim)
+    return results.reshape(n, dim, results.shape[1]), steps.reshape(n, dim)

@@ -1,0 +1,80 @@
+"""Shows each chain's stage and calls in the progress bar, while one step runs on and on.
+
+A chain may be in another process, so it writes into a small file that the bar reads as it redraws.
+"""
+
+import os
+import tempfile
+import weakref
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from rich.progress import ProgressColumn, Task
+from rich.table import Column
+from rich.text import Text
+
+from pymc_ssvn.sampler.adaptation import Stage
+
+MOST_CHAINS = 256
+
+
+class Status:
+    def __init__(self) -> None:
+        self._path: str | None = None
+        with suppress(OSError):  # with nowhere to write, only this process's chains are shown
+            descriptor, self._path = tempfile.mkstemp(prefix="ssvn-status-")
+            os.close(descriptor)
+            weakref.finalize(self, _remove, self._path, os.getpid())
+        self._open()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_path": self._path}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._path = state["_path"]
+        self._open()
+
+    def _open(self) -> None:
+        table = np.zeros(2 * MOST_CHAINS, dtype=np.int64)  # each chain's stage, then its calls
+        if self._path is not None:
+            with suppress(OSError):
+                table = np.memmap(self._path, np.int64, "r+", shape=table.shape)
+        self._table = table.data
+        self.begin_chain(0)
+
+    def clear(self) -> None:
+        np.asarray(self._table)[:] = 0
+
+    def begin_chain(self, chain: int) -> None:
+        self._row, self._stage, self._calls = 2 * (chain % MOST_CHAINS), 0, 0
+
+    def announce(self, stage: Stage) -> None:
+        self._stage = stage.value
+        self.add_calls(0)
+
+    def add_calls(self, n: int) -> None:
+        self._calls += n
+        self._table[self._row], self._table[self._row + 1] = self._stage, self._calls
+
+    def describe(self, chain: int) -> tuple[str, str]:
+        stage, calls = self._table[2 * (chain % MOST_CHAINS) :][:2]
+        return Stage(stage).name.lower(), f"{calls:,}"
+
+    def columns(self) -> list[ProgressColumn]:
+        return [_Column(self, title, index) for index, title in enumerate(("Stage", "Calls"))]
+
+
+class _Column(ProgressColumn):
+    def __init__(self, status: Status, title: str, index: int) -> None:
+        super().__init__(Column(title, no_wrap=True))
+        self._status, self._index = status, index
+
+    def render(self, task: Task) -> Text:
+        return Text(self._status.describe(task.fields.get("task_idx", 0))[self._index])
+
+
+def _remove(path: str, owner: int) -> None:
+    if os.getpid() == owner:
+        with suppress(OSError):
+            os.remove(path)

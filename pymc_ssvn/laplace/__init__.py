@@ -1,0 +1,1 @@
+"""A Laplace approximation of many effects given a few scales, at the cost of its non-zeros."""

@@ -1,0 +1,106 @@
+"""Finds the effects' Hessian to be a band with a dense border, and takes it in a few gradients.
+
+That shape covers groups (a narrow band), time series and lattices (a wider one), and shared
+coefficients or the smaller of two crossed factors (the border).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.core.linalg import row_chunks
+
+MOST_PRODUCTS = 32  # for one Hessian; trajectories cost less than a fit that needs more
+NUDGE = 1e-3  # relative; short of most walls, and far beyond rounding
+
+
+@dataclass(frozen=True)
+class Sparsity:
+    """`axes` lists the band's coordinates in order, and then the border's.
+
+    Those of one colour share no row, so one difference of gradients gives all their columns
+    (Curtis, Powell and Reid 1974).
+    """
+
+    axes: Index
+    colours: Index
+    rows: Index  # of the band's non-zeros, on or below the diagonal
+    columns: Index
+    n_band: int
+
+    @classmethod
+    def find(cls, gradient: Callable[[Array], Array], at: Array, axes: Index) -> Self | None:
+        """None if the Hessian over `axes` is too dense. `at` should be no special point."""
+        if (pattern := _pattern(gradient, at, axes)) is None:
+            return None
+        degree = pattern.sum(axis=1)
+        by_degree = np.argsort(-degree, kind="stable")
+        options = []
+        for n_border in range(min(MOST_PRODUCTS, len(axes))):
+            if n_border and degree[by_degree[n_border - 1]] == degree[by_degree[n_border]]:
+                continue
+            band = np.sort(by_degree[n_border:])
+            band = band[reverse_cuthill_mckee(pattern[band][:, band], symmetric_mode=True)]
+            inner = pattern[band][:, band]
+            if n_border + inner.sum(axis=1).max() <= MOST_PRODUCTS:
+                colours = _colours(inner)
+                colours = np.append(colours, colours.max() + 1 + np.arange(n_border))
+                order, lower = np.append(band, by_degree[:n_border]), sparse.tril(inner).tocoo()
+                options.append(cls(axes[order], colours, lower.row, lower.col, len(band)))
+        best = min(options, key=lambda option: (option.n_products, option.width), default=None)
+        return best if best is not None and best.n_products <= MOST_PRODUCTS else None
+
+    @cached_property
+    def n_products(self) -> int:
+        return int(self.colours.max()) + 1
+
+    @cached_property
+    def width(self) -> int:
+        return int((self.rows - self.columns).max())
+
+    def displaced(self, position: Array, steps: Array) -> Array:
+        """The position itself, and then a copy for each colour."""
+        moved = np.repeat(position[None], self.n_products + 1, axis=0)
+        moved[self.colours + 1, self.axes] += steps
+        return moved
+
+    def curvature(self, gradients: Array, steps: Array) -> tuple[Array, Array]:
+        """Minus the Hessian, from the gradients over `axes` at the displaced positions.
+
+        Returns the band in LAPACK's lower form, and the border's rows.
+        """
+        change, n = gradients[0] - gradients[1:], self.n_band
+        band = np.zeros((self.width + 1, n), order="F")
+        entries = change[self.colours[self.columns], self.rows] / steps[self.columns]
+        band[self.rows - self.columns, self.columns] = entries
+        return band, change[self.colours[n:]] / steps[n:, None]
+
+
+def _pattern(gradient: Callable[[Array], Array], at: Array, axes: Index) -> sparse.csr_array | None:
+    """Which gradients change at all when each coordinate moves."""
+    here, parts, n_dense = gradient(at[None])[:, axes], [], 0
+    for rows in row_chunks(len(axes), len(at)):
+        moved = np.repeat(at[None], len(axes[rows]), axis=0)
+        moved[np.arange(len(moved)), axes[rows]] += NUDGE * np.maximum(np.abs(at[axes[rows]]), 1)
+        changed = gradient(moved)[:, axes] != here
+        parts.append(sparse.csr_array(changed))
+        if (n_dense := n_dense + np.sum(changed.sum(axis=1) > MOST_PRODUCTS)) > MOST_PRODUCTS:
+            return None
+    pattern = sparse.vstack(parts)
+    return sparse.csr_array(pattern + pattern.T + sparse.eye_array(len(axes), dtype=bool))
+
+
+def _colours(pattern: sparse.csr_array) -> Index:
+    """Greedily, so that no two columns of one colour share a row."""
+    conflicts, colours = pattern @ pattern, np.full(pattern.shape[0], -1)
+    for column, others in enumerate(np.split(conflicts.indices, conflicts.indptr[1:-1])):
+        taken = set(colours[others].tolist())
+        colours[column] = next(colour for colour in count() if colour not in taken)
+    return colours

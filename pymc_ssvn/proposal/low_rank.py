@@ -1,0 +1,70 @@
+"""A Gaussian with a diagonal and a few stretched directions, whose cost is linear in dimension."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.linalg import from_eigen, squared_norms
+
+LEAST_STRETCH = 1.6  # of a standard deviation, either way; noise explains a smaller one
+MOST_DIRECTIONS = 100
+RIDGE = 1e-3  # keeps to the diagonal fit in a direction that the points barely show
+
+
+@dataclass(frozen=True)
+class LowRankGaussian:
+    """The root of its covariance is diag(scale) (I + basis diag(stretch - 1) basisᵀ)."""
+
+    mean: Array
+    scale: Array
+    basis: Array
+    stretch: Array
+
+    @classmethod
+    def fit(cls, position: Array, gradient: Array, low_rank: bool = True) -> Self:
+        """Minimise the Fisher divergence, as nutpie does."""
+        mean = position.mean(axis=0)
+        x, g = position - mean, gradient - gradient.mean(axis=0)
+        scale = np.sqrt(x.std(axis=0) / g.std(axis=0))
+        scale = np.where((scale > 0) & (scale < np.inf), scale, x.std(axis=0) + 1e-100)
+        if not low_rank:
+            return cls(mean, scale, np.empty((len(mean), 0)), np.empty(0))
+        x, g = x / scale, g * scale
+        span = np.linalg.qr(np.vstack([x, g]).T)[0]
+        # With few points for the dimension, any direction would look stretched.
+        ridge = (RIDGE + (len(mean) / len(x)) ** 2) * np.eye(span.shape[1])
+        spread, information = (np.cov(rows @ span, rowvar=False) + ridge for rows in (x, g))
+        inverse_root = _power(information, -0.5)
+        root = information @ inverse_root
+        variances, axes = np.linalg.eigh(
+            inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
+        )
+        size = np.abs(np.log(variances)) / 2
+        kept = np.argsort(-size)[: min(np.sum(size > np.log(LEAST_STRETCH)), MOST_DIRECTIONS)]
+        return cls(mean, scale, span @ axes[:, kept], np.sqrt(variances[kept]))
+
+    def _stretched(self, rows: Array, factors: Array) -> Array:
+        return rows + (rows @ self.basis * (factors - 1)) @ self.basis.T if len(factors) else rows
+
+    def unwhiten(self, rows: Array) -> Array:
+        return self._stretched(rows, self.stretch) * self.scale
+
+    def whiten_gradient(self, rows: Array) -> Array:
+        return self._stretched(rows * self.scale, self.stretch)
+
+    def standardise(self, position: Array) -> Array:
+        return self._stretched((position - self.mean) / self.scale, 1 / self.stretch)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self.mean + self.unwhiten(rng.standard_normal((n, len(self.mean))))
+
+    def log_density(self, position: Array) -> Array:
+        log_volume = np.log(np.sqrt(2 * np.pi) * self.scale).sum() + np.log(self.stretch).sum()
+        return -squared_norms(self.standardise(position)) / 2 - log_volume
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return from_eigen(np.maximum(values, 1e-12) ** exponent, vectors)

@@ -1,0 +1,108 @@
+"""The ensemble moves in the scales alone, on their marginal by Laplace's method."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
+from pymc_ssvn.core.interface import Array, Index, Target
+from pymc_ssvn.laplace.conditional import Conditional, Newton
+from pymc_ssvn.laplace.marginal import ROUGH, SMOOTH, Approximation, Marginal
+from pymc_ssvn.laplace.sparsity import Sparsity
+from pymc_ssvn.sampler.adaptation import EnsembleStats
+from pymc_ssvn.sampler.findings import Findings
+from pymc_ssvn.sampler.pool_adaptation import PoolAdaptation
+from pymc_ssvn.search.climb import HOPELESS
+
+TRIAL_DRAWS = 24  # of a chain that the ensemble runs for itself, to see how the moves do
+STEP_COUNTS = (1, 2, 4, 8)
+GOOD_ACCEPTANCE = 0.7  # of the residual's trajectories
+LEAST_ACCEPTANCE = 0.2  # of the jumps; below it trajectories in the whole space cost less
+ACCEPTED_JUMPS = 1.5  # for each draw
+BEYOND = 1.5  # times the particles' spread
+
+
+def marginal_of(target: Target, scales: Index, starts: Array) -> Marginal | None:
+    """None unless the Hessian is sparse, and Newton's method takes all `starts` to one mode."""
+    centre, effects = starts[0], np.setdiff1d(np.arange(starts.shape[1]), scales)
+    at = centre + (starts[1] - centre) / np.maximum(np.abs(starts[1] - centre).max(), 1)
+    if (sparsity := Sparsity.find(lambda x: target.gradient(x)[1], at, effects)) is None:
+        return None
+    newton, starts = Newton(target, scales, sparsity), starts.copy()
+    starts[:, scales] = centre[scales]
+    fits = (newton.fit(x, np.maximum(np.abs(x[sparsity.axes]), 1), SMOOTH) for x in starts)
+    found = sorted(filter(None, fits), key=lambda fit: -fit.log_marginal)
+    if not found or any(_is_rival(fit, found[0]) for fit in found):
+        return None
+    return Marginal(newton, found[0])
+
+
+def _is_rival(fit: Conditional, best: Conditional) -> bool:
+    is_elsewhere = np.linalg.norm(best.residual(fit.centre)) > 1
+    return bool(is_elsewhere and fit.log_marginal > best.log_marginal - HOPELESS)
+
+
+class LaplaceAdaptation:
+    def __init__(self, marginal: Marginal, inner: PoolAdaptation) -> None:
+        self._marginal, self._inner = marginal, inner
+        self._newton = marginal.approximation.newton
+        self.target, self.axes = self._newton.target, self._newton.scales
+        self.findings: Findings | None = inner.findings
+        self._n_jumps, self._n_steps = 1, 1
+
+    def cycle(self, rng: np.random.Generator) -> None:
+        self._inner.cycle(rng)
+
+    @property
+    def particles(self) -> Array:
+        return self._inner.particles
+
+    @property
+    def stats(self) -> EnsembleStats:
+        return self._inner.stats
+
+    @property
+    def is_ready(self) -> bool:
+        return self._inner.is_ready
+
+    def typical_point(self) -> tuple[Array, float]:
+        centre = self._marginal.approximation(self.particles[0]).centre
+        return centre, self.target.logp(centre[None]).item()
+
+    def refresh(self, fallback: Array) -> None:
+        raise NotImplementedError("A compound step does not use the Laplace approximation.")
+
+    def passes_trial(self, rng: np.random.Generator) -> bool:
+        """Tune the moves on a short chain, and return whether they do well enough to be used."""
+        # The particles cannot enter a region where Newton's method fails, so look beyond them.
+        centre = self.particles.mean(axis=0)
+        around = centre + BEYOND * (self.particles - centre)
+        if not (self._marginal.logp(around) > -np.inf).all():
+            return False
+        plan = self.plan()
+        chain = self.new_chain(rng)
+        for self._n_steps in STEP_COUNTS:
+            chain = MultilevelChain(self.target, chain.position, chain.logp, rng)
+            *_, last = chain.run(TRIAL_DRAWS, replace(plan, n_jumps=2, n_steps=self._n_steps))[1]
+            if last.local_acceptance >= GOOD_ACCEPTANCE:
+                self._n_jumps = round(ACCEPTED_JUMPS / max(last.jump_acceptance, LEAST_ACCEPTANCE))
+                return last.jump_acceptance >= LEAST_ACCEPTANCE
+        return False
+
+    def plan(self) -> MultilevelPlan:
+        anchors = tuple(self._marginal.approximation(scales, ROUGH) for scales in self.particles)
+        return MultilevelPlan(
+            self.axes,
+            self._inner.pool.proposal,
+            Approximation(self._newton, anchors),
+            self._inner.history.cycles[-1].log_evidence,
+            self._n_jumps,
+            self._n_steps,
+        )
+
+    def new_chain(self, rng: np.random.Generator) -> MultilevelChain:
+        fit = self._marginal.approximation(self.particles[self._inner.chosen_particle(rng)])
+        position = np.array([fit.position(rng.standard_normal(len(fit.axes))), fit.centre])
+        logp = self.target.logp(position)
+        row = int(logp[0] == -np.inf)
+        return MultilevelChain(self.target, position[row], logp[row], rng)
