@@ -35,10 +35,13 @@ class Trajectories:
     step_size: float
     reach: float = 1.0
 
+    @property
+    def typical_steps(self) -> float:
+        return min(np.pi / 2 * self.reach / self.step_size, MOST_LEAPFROGS)
+
     def n_steps(self, rng: np.random.Generator) -> int:
         """Random, so that no direction keeps coming back to where it began."""
-        typical = min(np.pi / 2 * self.reach / self.step_size, MOST_LEAPFROGS)
-        return int(typical * (0.5 + rng.random())) + 1
+        return int(self.typical_steps * (0.5 + rng.random())) + 1
 
 
 class _State(NamedTuple):

@@ -17,7 +17,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.core.linalg import row_chunks
 
-MOST_PRODUCTS = 32  # for one Hessian; trajectories cost less than a fit that needs more
 NUDGE = 1e-3  # relative; short of most walls, and far beyond rounding
 
 
@@ -36,26 +35,28 @@ class Sparsity:
     n_band: int
 
     @classmethod
-    def find(cls, gradient: Callable[[Array], Array], at: Array, axes: Index) -> Self | None:
-        """None if the Hessian over `axes` is too dense. `at` should be no special point."""
-        if (pattern := _pattern(gradient, at, axes)) is None:
+    def find(
+        cls, gradient: Callable[[Array], Array], at: Array, axes: Index, most: int
+    ) -> Self | None:
+        """None if the Hessian over `axes` needs over `most` products. `at` is no special point."""
+        if (pattern := _pattern(gradient, at, axes, most)) is None:
             return None
         degree = pattern.sum(axis=1)
         by_degree = np.argsort(-degree, kind="stable")
         options = []
-        for n_border in range(min(MOST_PRODUCTS, len(axes))):
+        for n_border in range(min(most, len(axes))):
             if n_border and degree[by_degree[n_border - 1]] == degree[by_degree[n_border]]:
                 continue
             band = np.sort(by_degree[n_border:])
             band = band[reverse_cuthill_mckee(pattern[band][:, band], symmetric_mode=True)]
             inner = pattern[band][:, band]
-            if n_border + inner.sum(axis=1).max() <= MOST_PRODUCTS:
+            if n_border + inner.sum(axis=1).max() <= most:
                 colours = _colours(inner)
                 colours = np.append(colours, colours.max() + 1 + np.arange(n_border))
                 order, lower = np.append(band, by_degree[:n_border]), sparse.tril(inner).tocoo()
                 options.append(cls(axes[order], colours, lower.row, lower.col, len(band)))
         best = min(options, key=lambda option: (option.n_products, option.width), default=None)
-        return best if best is not None and best.n_products <= MOST_PRODUCTS else None
+        return best if best is not None and best.n_products <= most else None
 
     @cached_property
     def n_products(self) -> int:
@@ -83,7 +84,7 @@ class Sparsity:
         return band, change[self.colours[n:]] / steps[n:, None]
 
 
-def _pattern(gradient: Callable[[Array], Array], at: Array, axes: Index) -> sparse.csr_array | None:
+def _pattern(gradient: Callable[[Array], Array], at: Array, axes: Index, most: int) -> sparse.csr_array | None:
     """Which gradients change at all when each coordinate moves."""
     here, parts, n_dense = gradient(at[None])[:, axes], [], 0
     for rows in row_chunks(len(axes), len(at)):
@@ -91,7 +92,7 @@ def _pattern(gradient: Callable[[Array], Array], at: Array, axes: Index) -> spar
         moved[np.arange(len(moved)), axes[rows]] += NUDGE * np.maximum(np.abs(at[axes[rows]]), 1)
         changed = gradient(moved)[:, axes] != here
         parts.append(sparse.csr_array(changed))
-        if (n_dense := n_dense + np.sum(changed.sum(axis=1) > MOST_PRODUCTS)) > MOST_PRODUCTS:
+        if (n_dense := n_dense + np.sum(changed.sum(axis=1) > most)) > most:
             return None
     pattern = sparse.vstack(parts)
     return sparse.csr_array(pattern + pattern.T + sparse.eye_array(len(axes), dtype=bool))

@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
 from pymc_ssvn.core.interface import Array, Index, Target
+from pymc_ssvn.core.linalg import squared_norms
 from pymc_ssvn.laplace.conditional import Conditional, Newton
 from pymc_ssvn.laplace.marginal import ROUGH, SMOOTH, Approximation, Marginal
 from pymc_ssvn.laplace.sparsity import Sparsity
@@ -17,16 +19,20 @@ from pymc_ssvn.search.climb import HOPELESS
 TRIAL_DRAWS = 24  # of a chain that the ensemble runs for itself, to see how the moves do
 STEP_COUNTS = (1, 2, 4, 8)
 GOOD_ACCEPTANCE = 0.7  # of the residual's trajectories
-LEAST_ACCEPTANCE = 0.2  # of the jumps; below it trajectories in the whole space cost less
+LEAST_ACCEPTANCE = 0.4  # of the jumps; below it trajectories in the whole space cost less
 ACCEPTED_JUMPS = 1.5  # for each draw
+LARGEST_MISFIT = 0.4  # the variance of the error in logp for each effect, times the products
 BEYOND = 1.5  # times the particles' spread
 
 
-def marginal_of(target: Target, scales: Index, starts: Array) -> Marginal | None:
-    """None unless the Hessian is sparse, and Newton's method takes all `starts` to one mode."""
+def marginal_of(
+    target: Target, scales: Index, starts: Array, most_products: int
+) -> Marginal | None:
+    """None unless the Hessian is cheap, and Newton's method takes all `starts` to one mode."""
     centre, effects = starts[0], np.setdiff1d(np.arange(starts.shape[1]), scales)
     at = centre + (starts[1] - centre) / np.maximum(np.abs(starts[1] - centre).max(), 1)
-    if (sparsity := Sparsity.find(lambda x: target.gradient(x)[1], at, effects)) is None:
+    sparsity = Sparsity.find(lambda x: target.gradient(x)[1], at, effects, most_products)
+    if sparsity is None:
         return None
     newton, starts = Newton(target, scales, sparsity), starts.copy()
     starts[:, scales] = centre[scales]
@@ -35,6 +41,15 @@ def marginal_of(target: Target, scales: Index, starts: Array) -> Marginal | None
     if not found or any(_is_rival(fit, found[0]) for fit in found):
         return None
     return Marginal(newton, found[0])
+
+
+def is_near_gaussian(marginal: Marginal, scales: Array, rng: np.random.Generator) -> bool:
+    """Whether the effects are, given these scales. The costlier a fit, the better it must be."""
+    fit, newton = marginal.approximation(scales), marginal.approximation.newton
+    residuals = rng.standard_normal((TRIAL_DRAWS, len(fit.axes)))
+    logp = newton.target.logp(np.array([fit.position(residual) for residual in residuals]))
+    misfit = stats.iqr(logp + squared_norms(residuals) / 2, scale="normal") ** 2 / len(fit.axes)
+    return bool(misfit * newton.sparsity.n_products < LARGEST_MISFIT)
 
 
 def _is_rival(fit: Conditional, best: Conditional) -> bool:

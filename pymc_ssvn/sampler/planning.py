@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 POOR_EFFICIENCY = 0.25
 EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat around this
 MOST_JUMPS = 48
+SCREENED_FACTOR = 4  # more offers, as most are then free; they shorten the stays in thin places
 LOCAL_CHANCES = 4
+NEWTON_SHARES = (0.1, 0.7)  # of the local steps: each kind frees the chain where the other fails
 STUCK_EXCESS = 3  # times the jumps in a draw: the chain would stay about that many draws
 
 
@@ -25,21 +27,25 @@ def jump_plan(adaptation: "PoolAdaptation") -> JumpPlan:
     efficiency, log_evidence = history.efficiency, history.cycles[-1].log_evidence
     proposal: Distribution = pool.proposal
     n_jumps = min(round(EFFECTIVE_JUMPS / efficiency), MOST_JUMPS)
-    stuck_excess = STUCK_EXCESS * n_jumps
+    stuck_excess = STUCK_EXCESS * n_jumps * adaptation.target.gradient_calls
     if adaptation.target.gradient_calls > 1 and efficiency < 2 * POOR_EFFICIENCY:
         position, logp = map(np.concatenate, zip(*adaptation.evaluated, strict=True))
         emulator = Emulator.fit(position, logp, adaptation.findings.modes.assign)
-        proposal = Screened(proposal, emulator, log_evidence, efficiency)
-        stuck_excess *= adaptation.target.gradient_calls
+        proposal = Screened(proposal, emulator, log_evidence, efficiency / EFFECTIVE_JUMPS)
+        n_jumps *= SCREENED_FACTOR
     return JumpPlan(
         proposal,
         log_evidence,
         n_jumps,
         LOCAL_CHANCES * adaptation.settings.local_steps,
         log_evidence + math.log(stuck_excess),
-        # Where jumps do well the local curvature is a good guide, and worth two Hessians.
-        newton_share=max(efficiency, 2 / (len(shape.mean) + 2)) / (1 + efficiency / 2),
+        newton_share=_newton_share(efficiency, adaptation.target.gradient_calls),
         shape=shape,
         curvature_kind=int(pool.weight_by_curvature().argmax()),
         trajectories=Trajectories(shape, adaptation.ensemble.step_size),
     )
+
+
+def _newton_share(efficiency: float, gradient_calls: int) -> float:
+    """The local curvature guides well where jumps do. Differences make trajectories too costly."""
+    return 1.0 if gradient_calls > 1 else float(np.clip(efficiency, *NEWTON_SHARES))

@@ -61,7 +61,8 @@ class Sampler:
 
     def _sample(self) -> Iterator[Block]:
         plan = self.adaptation.plan()
-        yield self._run(1, plan.always_local() if isinstance(plan, JumpPlan) else plan)
+        if isinstance(plan, JumpPlan) and self.adaptation.target.gradient_calls == 1:
+            yield self._run(1, plan.always_local())  # so that their acceptance has a value
         while self._tuning:  # these draws are thrown away
             yield self._run(FULL_BATCH, plan.cheapest())
         self.chain.tally.forget_troubles()

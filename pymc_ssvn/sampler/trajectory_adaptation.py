@@ -22,7 +22,7 @@ N_PARTICLES = 8
 CYCLE = 8  # trajectories for each particle, between fits of the metric
 BURN_IN, FEWEST_CYCLES, MOST_REMEMBERED = 4, 12, 16  # cycles
 LARGEST_DISAGREEMENT = 0.6  # the share of a coordinate's variance that lies between particles
-WANTED_EFFICIENCY = 0.4  # effective draws for each draw, in the slowest coordinate
+WANTED_EFFICIENCY = 0.75  # effective draws for each draw, in the slowest coordinate
 MOST_TRAJECTORIES = 8
 
 
@@ -108,13 +108,21 @@ class TrajectoryAdaptation:
         lost = self.target.logp(self.particles) == -np.inf
         self.particles = np.where(lost[:, None], fallback, self.particles)
 
-    def plan(self) -> TrajectoryPlan:
-        """Each draw takes enough trajectories for the slowest coordinate, and for its spread."""
+    @property
+    def _autocorrelation_time(self) -> float:
+        """In trajectories, of the slowest coordinate or its spread, by its mean squared jump."""
         ranks = self._ranks
         features = np.dstack([ranks, np.abs(ranks)])
         jump = (np.diff(features, axis=0) ** 2).mean(axis=(0, 1)) / features.var(axis=(0, 1))
-        autocorrelation_time = 4 / (jump.min() + 1e-12) - 1
-        n = min(math.ceil(WANTED_EFFICIENCY * autocorrelation_time), MOST_TRAJECTORIES)
+        return float(4 / (jump.min() + 1e-12) - 1)
+
+    @property
+    def cost(self) -> float:
+        """The gradients for an effective draw, roughly."""
+        return self._autocorrelation_time * self._trajectories().typical_steps
+
+    def plan(self) -> TrajectoryPlan:
+        n = min(math.ceil(WANTED_EFFICIENCY * self._autocorrelation_time), MOST_TRAJECTORIES)
         return TrajectoryPlan(self._trajectories(), n, self._metric, self._log_evidence)
 
     def new_chain(self, rng: np.random.Generator) -> TrajectoryChain:

@@ -12,15 +12,21 @@ from pymc_ssvn.sampler.adaptation import Adaptation, EnsembleStats, RunawayError
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.findings import Findings, search
 from pymc_ssvn.sampler.history import ENOUGH_CYCLES, FEWEST_CYCLES
-from pymc_ssvn.sampler.laplace_adaptation import LaplaceAdaptation, marginal_of
-from pymc_ssvn.sampler.planning import POOR_EFFICIENCY
+from pymc_ssvn.sampler.laplace_adaptation import LaplaceAdaptation, is_near_gaussian, marginal_of
+from pymc_ssvn.sampler.planning import MOST_JUMPS, POOR_EFFICIENCY
 from pymc_ssvn.sampler.pool_adaptation import PoolAdaptation
 from pymc_ssvn.sampler.settings import Settings
 from pymc_ssvn.sampler.trajectory_adaptation import N_PARTICLES, TrajectoryAdaptation
+from pymc_ssvn.search.start import NoFiniteStartError
 
 MOST_CYCLES = 80  # unless tuning lasts longer
 FEW_DIMENSIONS = 16  # up to which the pool costs less than a Laplace approximation
 MOST_POOL_DIMENSIONS = 100  # its algebra is dense
+# A Hessian of the effects is sparse if it takes so few gradients, in all and for each effect.
+FEW_PRODUCTS, SPARSE_SHARE = 32, 0.6
+DENSE_PRODUCTS = (64, 160)  # always worth trying, and worth it only where trajectories crawl
+HESSIANS_PER_DRAW = 3
+FEWER_PARTICLES = 4  # in the scales alone
 
 WarmUp = Generator[Block, None, Adaptation]
 
@@ -40,49 +46,78 @@ class Problem:
 
 
 def warm_up(problem: Problem, settings: Settings, rng: np.random.Generator) -> WarmUp:
+    # 1. Many sparse effects given a few scales: the ensemble moves in the scales alone.
     problem.announce(Stage.SEARCHING)
-    if (multilevel := (yield from _with_laplace(problem, settings, rng))) is not None:
+    few_products = min(FEW_PRODUCTS, int(SPARSE_SHARE * (problem.dim - len(problem.scales))))
+    if multilevel := (yield from _with_laplace(problem, settings, few_products, rng)):
         return multilevel
-    if problem.dim > MOST_POOL_DIMENSIONS:
-        position, n_screened = problem.starts(problem.target, None, N_PARTICLES)
-        angles = problem.angles
-        target = OneTurn(problem.target, angles, position) if len(angles) else problem.target
-        stats = EnsembleStats(np.nan, n_modes=1, n_climbs=N_PARTICLES, n_screened=n_screened)
-        trajectories = TrajectoryAdaptation(target, wrapped(target, position), stats, None)
-        yield from _settle(problem, trajectories, rng)
-        problem.on_found(trajectories.particles)
-        return trajectories
 
-    findings = yield from _search(problem, problem.target, None, settings, rng)
-    problem.on_found(findings.modes.peaks.position)
-    pool = PoolAdaptation(findings, settings, wrapped(findings.target, problem.earlier), rng)
-    yield from _settle(problem, pool, rng, lambda: _is_hopeless(pool))
-    if not _is_hopeless(pool):
-        return pool
-    position = pool.particles[rng.choice(len(pool.particles), N_PARTICLES)]
-    trajectories = TrajectoryAdaptation(pool.target, position, pool.stats, findings)
+    # 2. Otherwise it moves in the whole space, and the chain jumps by its pool.
+    if problem.dim <= MOST_POOL_DIMENSIONS:
+        findings = yield from _search(problem, problem.target, None, settings, rng)
+        problem.on_found(findings.modes.peaks.position)
+        pool = PoolAdaptation(findings, settings, wrapped(findings.target, problem.earlier), rng)
+        yield from _settle(problem, pool, rng, lambda: _is_hopeless(pool))
+        if not _is_hopeless(pool):
+            return pool
+        position = pool.particles[rng.choice(len(pool.particles), N_PARTICLES)]
+        trajectories = TrajectoryAdaptation(pool.target, position, pool.stats, findings)
+    else:
+        trajectories = _from_scratch(problem)
+
+    # 3. Where the pool cannot help, trajectories carry the chain.
     yield from _settle(problem, trajectories, rng)
-    return trajectories
+    if trajectories.findings is None:
+        problem.on_found(trajectories.particles)
+
+    # 4. They can miss a funnel's neck, so a dense Laplace approximation is better if it fits.
+    products = int(np.clip(trajectories.cost / HESSIANS_PER_DRAW, *DENSE_PRODUCTS))
+    dense = yield from _with_laplace(problem, settings, products, rng, trajectories.particles)
+    return dense or trajectories
+
+
+def _from_scratch(problem: Problem) -> TrajectoryAdaptation:
+    position, n_screened = problem.starts(problem.target, None, N_PARTICLES)
+    angles = problem.angles
+    target = OneTurn(problem.target, angles, position) if len(angles) else problem.target
+    stats = EnsembleStats(np.nan, n_modes=1, n_climbs=N_PARTICLES, n_screened=n_screened)
+    return TrajectoryAdaptation(target, wrapped(target, position), stats, None)
+
+
+def _among(position: Array, target: Target, axes: Index | None, n: int) -> tuple[Array, int]:
+    return position[np.arange(n) % len(position)][:, slice(None) if axes is None else axes], 0
 
 
 def _with_laplace(
-    problem: Problem, settings: Settings, rng: np.random.Generator
+    problem: Problem,
+    settings: Settings,
+    most_products: int,
+    rng: np.random.Generator,
+    typical: Array | None = None,
 ) -> Generator[Block, None, Adaptation | None]:
+    """`typical` are draws from the posterior, if there are any yet."""
     target, scales = problem.target, problem.scales
     suits = settings.laplace and target.gradient_calls == 1 and not len(problem.angles)
     if not (suits and len(scales) and problem.dim > FEW_DIMENSIONS):
         return None
-    marginal = marginal_of(target, scales, problem.starts(target, None, 2 * N_PARTICLES)[0])
-    if marginal is None:
+    if typical is not None:
+        problem = replace(problem, starts=partial(_among, typical))
+        settings = replace(settings, wide_search=False)
+    starts, _ = problem.starts(target, None, 2 * N_PARTICLES)
+    if (marginal := marginal_of(target, scales, starts, most_products)) is None:
+        return None
+    if typical is not None and not is_near_gaussian(marginal, starts[0, scales], rng):
         return None
     # Each evaluation is now a whole fit, but the marginal is smooth and has few dimensions.
-    settings = replace(settings, n_particles=max(settings.n_particles // 4, 2))
-    findings = yield from _search(problem, marginal, scales, settings, rng)
-    inner = PoolAdaptation(findings, settings, problem.earlier[:, scales], rng)
-    adaptation = LaplaceAdaptation(marginal, inner)
+    settings = replace(settings, n_particles=max(settings.n_particles // FEWER_PARTICLES, 2))
     try:
+        findings = yield from _search(problem, marginal, scales, settings, rng)
+        if not is_near_gaussian(marginal, findings.modes.peaks.position[0], rng):
+            return None
+        inner = PoolAdaptation(findings, settings, problem.earlier[:, scales], rng)
+        adaptation = LaplaceAdaptation(marginal, inner)
         yield from _settle(problem, adaptation, rng)
-    except RunawayError:  # the approximation may be improper where the posterior is not
+    except (NoFiniteStartError, RunawayError):  # faults of the approximation, perhaps
         return None
     if not adaptation.passes_trial(rng):
         return None
@@ -124,15 +159,15 @@ def _settle(
 
 
 def _is_hopeless(pool: PoolAdaptation) -> bool:
-    """Whether trajectories cost less than jumps would. Only jumps can pass between modes.
+    """Whether trajectories cost less than jumps would.
 
     A cycle's algebra grows with the square of the dimension, and patience shrinks to match.
+    Only jumps can pass between modes, so there they are kept for as long as they work at all.
     """
     patience = ENOUGH_CYCLES * min((2 * FEW_DIMENSIONS / len(pool.axes)) ** 3, 1)
-    if (
-        pool.history.n_cycles < max(patience, FEWEST_CYCLES)
-        or len(pool.findings.slices.weights.nonzero()[0]) > 1
-    ):
+    bar = min(pool.ensemble.step_size, POOR_EFFICIENCY / 2)
+    if np.count_nonzero(pool.findings.slices.weights) > 1:
+        patience, bar = ENOUGH_CYCLES, 1 / MOST_JUMPS
+    if pool.history.n_cycles < max(patience, FEWEST_CYCLES) or not pool.settings.local_steps:
         return False
-    bar = min(pool.ensemble.step_size, POOR_EFFICIENCY / 2) / pool.target.gradient_calls
-    return pool.settings.local_steps and pool.history.efficiency < bar
+    return pool.history.efficiency * pool.target.gradient_calls < bar

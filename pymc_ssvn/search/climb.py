@@ -16,7 +16,6 @@ STRAGGLING, PATIENCE, MAX_ITERATIONS = 5, 10, 100
 CONVERGED_GAIN = 0.02
 MAX_RESCALINGS = 12
 HOPELESS = 30  # below the best, in log probability
-WAYPOINTS = np.array([0.01, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
 GROWTH, SHRINKAGE = 2.5, 0.3
 
 
@@ -45,12 +44,6 @@ def climb(target: Target, points: Points, finely: bool = False) -> Iterator[Poin
         better = log_mass(there) > log_mass(here[gaining])
         active = active[gaining][better]
         points = points.with_rows(active, there[better])
-        leader = points.logp.argmax()
-        if iteration >= STRAGGLING and len(active) and leader not in active:
-            # Stragglers on the slopes of a mode that is already known have nothing to add.
-            following = _rises_all_the_way(target, points[active], points.position[leader])
-            points = points.with_rows(active[following], points[np.full(following.sum(), leader)])
-            active = active[~following]
         if iteration >= PATIENCE:
             # One that crawls along a valley is not at a mode, and will not reach one.
             gain = points.logp[active] - before[active]
@@ -125,13 +118,6 @@ def _directions(points: Points, reach: Array) -> list[Array]:
     damping = np.abs(slope) / (scale * reach + 1 / (1 + np.abs(slope)))
     damped = from_eigen(values, vectors) + damping[..., None] * np.eye(reach.shape[1])
     return [*directions, np.linalg.solve(damped, slope[..., None])[..., 0] / scale]
-
-
-def _rises_all_the_way(target: Target, points: Points, mode: Array) -> Mask:
-    start = points.position[:, None]
-    path = start + WAYPOINTS[:, None] * (mode - start)
-    logp = target.logp(path.reshape(-1, len(mode))).reshape(len(points), -1)
-    return (np.diff(logp, prepend=points.logp[:, None]) > 0).all(axis=1)
 
 
 def _search(target: Target, points: Points, directions: list[Array]) -> tuple[Array, Array]:

@@ -59,13 +59,14 @@ def find_modes(
         if not (fresh.finite.any() or n_climbs > n_first):
             raise NoFiniteStartError
         if fresh.finite.any():
-            *_, fresh = climb(target, fresh[fresh.finite])
+            # A climb that stops short can pass for one to a known mode.
+            *_, fresh = climb(target, fresh[fresh.finite], finely=len(peaks) > 1)
         basins.add(fresh[fresh.finite])
         yield basins.ends
 
         labels, shares = basins.tally()
         first_rows, sightings = np.unique(labels, return_index=True, return_counts=True)[1:]
-        peaks = basins.ends.position[first_rows[shares > NEGLIGIBLE_MASS]]
+        peaks = Modes(basins.ends, labels, 0, 0).peaks.position[shares > NEGLIGIBLE_MASS]
         # Several modes are a reason to expect more, so each must be old before the search ends.
         is_recent = first_rows[shares > NEGLIGIBLE_MASS] >= OLD_SHARE * len(labels)
         unsure = len(peaks) > 1 and (is_recent.any() or n_first > OLD_SHARE * n_climbs)
@@ -118,15 +119,21 @@ class _Basins:
         return np.unique(_roots(self.links))
 
     def _link(self, is_joined: Callable[..., Mask], rows: Index, among: Index, n: int) -> None:
-        for neighbours in higher_neighbours(self.ends, rows, among, n, self._offset).T:
-            trials = [(is_joined, *pair) for pair in zip(rows, neighbours, strict=True)]
-            untried = np.array([trial not in self._tried for trial in trials])
-            if (open_ := untried & (self.links[rows] == rows) & (neighbours != rows)).any():
-                lower, higher = self.ends[rows[open_]], self.ends[neighbours[open_]]
-                chord = self._offset(lower.position, higher.position)
-                open_[open_] = is_joined(self._target, lower, higher, chord)
-                self.links[rows[open_]] = neighbours[open_]
-            self._tried.update(trials)
+        """Link each row to the nearest of `n` higher ends that it is joined to, in one batch."""
+        neighbours = higher_neighbours(self.ends, rows, among, n, self._offset)
+        trials = [
+            (is_joined, row, neighbour)
+            for row, nearest in zip(rows, neighbours, strict=True)
+            for neighbour in nearest[::-1]
+            if neighbour != row and (is_joined, row, neighbour) not in self._tried
+        ]
+        if not trials:
+            return
+        self._tried.update(trials)
+        low, high = np.array([pair for _, *pair in trials]).T
+        chord = self._offset(self.ends.position[low], self.ends.position[high])
+        joined = is_joined(self._target, self.ends[low], self.ends[high], chord)
+        self.links[low[joined]] = high[joined]
 
 
 def _roots(links: Index) -> Index:

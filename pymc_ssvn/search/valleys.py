@@ -20,11 +20,9 @@ STIFFNESS = 100  # of the penalty that keeps a midpoint midway, relative to the 
 
 def joined_straight(target: Target, lower: Points, higher: Points, chord: Array) -> Mask:
     """Whether the chord from each lower end to its higher one stays out of any valley."""
-    level = np.ones(len(lower), dtype=bool)
-    for share in WAYPOINTS:
-        logp = target.logp(lower.position[level] + share * chord[level])
-        level[level] = logp > lower.logp[level] - VALLEY_DEPTH
-    return level
+    path = lower.position + WAYPOINTS[:, None, None] * chord
+    logp = target.logp(path.reshape(-1, chord.shape[1])).reshape(len(WAYPOINTS), -1)
+    return logp.min(axis=0) > lower.logp - VALLEY_DEPTH
 
 
 def joined_by_ridge(target: Target, lower: Points, higher: Points, chord: Array) -> Mask:
