@@ -4,18 +4,27 @@ import argparse
 import logging
 import warnings
 
-from benchmarks import ablation, comparison, derivatives, overhead, update, workers
+from benchmarks import ablation, bias, comparison, derivatives, gravitational_waves, interaction, nested, overhead, update, workers
 
 BENCHMARKS = {
     "samplers": comparison.samplers,
+    "multilevel": comparison.multilevel,
     "dimension": comparison.dimension,
+    "groups": overhead.growth,
+    "nested": nested.run,
+    "workers": workers.simulated,
+    "cluster": workers.cluster,
+    "waves": gravitational_waves.comparison,
+    "calibration": gravitational_waves.calibration,
     "ablation": ablation.run,
+    "search": interaction.search,
+    "components": interaction.components,
+    "bias": bias.run,
     "derivatives": derivatives.run,
-    "update": update.against_lapack,
-    "solvers": update.solvers,
     "setup": overhead.cold_setup,
     "draws": overhead.long_runs,
-    "workers": workers.run,
+    "update": update.against_lapack,
+    "solvers": update.solvers,
 }
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from benchmarks import table, targets
+from benchmarks import multilevel, table, targets
 from benchmarks.samplers import ssvn
 from benchmarks.scoring import score
 from pymc_ssvn import SSVN
@@ -13,7 +13,7 @@ CASES = [
     targets.funnel,
     targets.centred_hierarchy,
     targets.small_basins,
-    targets.skewed,
+    multilevel.crossed,
 ]
 WITHOUT = {
     "nothing": {},
@@ -21,6 +21,7 @@ WITHOUT = {
     "wide search": {"wide_search": False},
     "autoregressive proposal": {"autoregressive": False},
     "local steps": {"local_steps": False},
+    "Laplace": {"laplace": False},
 }
 
 

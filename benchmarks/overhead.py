@@ -13,8 +13,9 @@ import nutpie
 import pymc as pm
 import pytensor
 
-from benchmarks import table, targets
-from benchmarks.samplers import OPTIONS
+from benchmarks import multilevel, table, targets
+from benchmarks.samplers import OPTIONS, nutpie_nuts, ssvn
+from benchmarks.scoring import score
 from pymc_ssvn import SSVN
 
 
@@ -35,6 +36,12 @@ def gaussian_process(rng):
     covariance = pm.HalfNormal("height") ** 2 * pm.gp.cov.Matern52(1, pm.Gamma("length", 4, 2))
     x, y = np.arange(20.0)[:, None], rng.normal(size=20)
     pm.gp.Marginal(cov_func=covariance).marginal_likelihood("y", x, y, pm.HalfNormal("sigma"))
+
+
+def mixture(rng):
+    means = pm.Normal("mean", [-2, 0, 2], 2)
+    weights, widths = pm.Dirichlet("weight", np.ones(3)), pm.HalfNormal("width", shape=3)
+    pm.NormalMixture("y", weights, means, widths, observed=rng.normal(rng.choice([-3, 0, 3], 100)))
 
 
 def _seconds_to_first_draws(target, sampler):
@@ -58,9 +65,28 @@ def _with_cold_cache(*args):
 
 def cold_setup():
     table.header("model", "SSVN (s)", "nutpie (s)", "ratio")
-    for target in (targets.regression, targets.centred_hierarchy, scan, gaussian_process):
+    hierarchies = targets.centred_hierarchy, multilevel.growth_curves
+    for target in (targets.regression, *hierarchies, mixture, scan, gaussian_process):
         ours, theirs = (_with_cold_cache(target, sampler) for sampler in ("SSVN", "nutpie"))
         table.row(target.__name__.replace("_", " "), ours, theirs, ours / theirs)
+
+
+def growth():
+    """Growth curves, whose Hessian has about 12 non-zeros for each group."""
+    table.header("groups", "d", "seconds", "cost / speed", "nutpie's", "warm-up's peak memory (MB)")
+    for groups in (40, 400, 4000):
+        model, exact = targets.build(multilevel.growth_curves, groups)
+        step = SSVN(model=model)
+        tracemalloc.start()
+        step.set_rng(1)
+        step.stop_tuning()
+        step.step(model.initial_point())
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        runs = ssvn(model, step)(1), nutpie_nuts(model, "diag")(1)
+        scores = (score(lambda run: run, exact, [run]) for run in runs)
+        cells = (f"{table.text(s.cost)} / {table.text(s.speed)} {s.marks}" for s in scores)
+        table.row(f"{groups:,}", f"{2 * groups + 5:,}", runs[0].seconds, *cells, peak)
 
 
 def long_runs():

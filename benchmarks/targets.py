@@ -51,7 +51,7 @@ def ridge(rng, rotated=False):
 
 
 def rotated_ridge(rng):
-    """The same ridge with no axis aligned to it, which the fitted trend cannot follow."""
+    """The same ridge with no axis aligned to it, which the autoregressive proposal cannot follow."""
     return ridge(rng, rotated=True)
 
 
@@ -84,6 +84,16 @@ def three_modes(rng, widest=0.5):
 def small_basins(rng):
     """The same modes, with the widest so wide that few starts climb into the others."""
     return three_modes(rng, widest=0.7)
+
+
+def ring(rng):
+    """A thin spherical shell in 3 dimensions."""
+    radius = pt.sqrt((pm.Normal("z", 0, 5, shape=3) ** 2).sum())
+    pm.Normal("y", radius, 0.1, observed=3.0)
+    grid = np.linspace(2, 4, 20_000)
+    weights = grid**2 * stats.norm(0, 5).pdf(grid) * stats.norm(3, 0.1).pdf(grid)
+    directions = stats.uniform_direction(3).rvs(N_EXACT, random_state=rng)
+    return {"z": directions * rng.choice(grid, (N_EXACT, 1), p=weights / weights.sum())}
 
 
 def kinks(rng):

@@ -1,47 +1,77 @@
-"""The gain from two workers when the likelihood takes 10 ms of computation."""
+"""The gain from workers: simulated for many, and measured for a Dask cluster on this machine."""
 
-import multiprocessing
+import heapq
 import time
-from concurrent.futures import ProcessPoolExecutor
+import zlib
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from distributed import Client, LocalCluster
-from pytensor import wrap_py
 
 from benchmarks import table
-from benchmarks.samplers import OPTIONS
+from benchmarks.black_boxes import BOXES, correlated, model_of
+from benchmarks.samplers import CHAINS, DRAWS, OPTIONS
 from pymc_ssvn import SSVN
+from pymc_ssvn.model.calls import Calls
+
+SHORTEST, LONGEST = 0.04, 0.4  # seconds for a call
+N_SIMULATED, N_REAL = 64, 8
 
 
-@wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])
-def likelihood(x):
-    until = time.thread_time() + 0.01
-    while time.thread_time() < until:
-        pass
-    return np.asarray(-np.sum((x - 1) ** 2))
+def _batch_sizes(box):
+    with patch.object(Calls, "__call__", autospec=True, side_effect=Calls.__call__) as calls:
+        step = SSVN(model=(model := model_of(box, box.dim)))
+        pm.sample(DRAWS, chains=CHAINS, step=step, model=model, random_seed=1, **OPTIONS)
+    return [len(call.args[2]) for call in calls.call_args_list]
 
 
-def _seconds(executor):
-    """For a whole chain. The workers have already started and loaded the model."""
-    with pm.Model():
-        pm.Potential("likelihood", likelihood(pm.Normal("x", shape=2)))
-        step = SSVN(executor=executor)
-        if executor is not None:
-            step.step(pm.modelcontext(None).initial_point())
-        idata = pm.sample(500, chains=1, step=step, random_seed=1, **OPTIONS)
-    return idata.sample_stats.attrs["sampling_time"]
+def _speed_up(batches):
+    """A worker takes the next call when it is free, and a batch ends with its last call."""
+    elapsed = 0
+    for durations in batches:
+        free_at = [0.0] * N_SIMULATED
+        for duration in durations:
+            heapq.heapreplace(free_at, free_at[0] + duration)
+        elapsed += max(free_at)
+    return float(sum(map(np.sum, batches)) / elapsed)
 
 
-def run():
-    table.header("executor", "seconds", "speed-up")
-    serial = _seconds(None)
-    table.row("none", serial, "1")
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
-        seconds = _seconds(processes)
-    table.row("two processes", seconds, f"{serial / seconds:.2f}")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        seconds = _seconds(client)
-    table.row("two Dask workers", seconds, f"{serial / seconds:.2f}")
+def simulated():
+    table.header(f"speed-up on {N_SIMULATED}", "equal calls", "calls that vary tenfold")
+    rng = np.random.default_rng(0)
+    for box in BOXES:
+        sizes = _batch_sizes(box)
+        equal = _speed_up([np.ones(n) for n in sizes])
+        uneven = _speed_up([rng.uniform(SHORTEST, LONGEST, n) for n in sizes])
+        table.row(box.name.replace("_", " "), equal, uneven)
+
+
+def _duration(x):
+    return SHORTEST + (LONGEST - SHORTEST) * zlib.crc32(x.tobytes()) / 2**32
+
+
+def _sleeping(x):
+    time.sleep(_duration(x))
+    return correlated(x)
+
+
+def cluster():
+    """One chain. A serial run would take the sum of the calls' sleeps."""
+    durations, options = [], {"draws": 300, "chains": 1, "random_seed": 1, **OPTIONS}
+
+    def recording(x):
+        durations.append(_duration(x))
+        return correlated(x)
+
+    with model_of(recording, 3):
+        pm.sample(step=SSVN(n_particles=8), **options)
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=N_REAL, **local) as workers, Client(workers) as client:
+        with model_of(correlated, 3):  # the workers import and compile before the clock starts
+            pm.sample(step=SSVN(n_particles=8, executor=client), **options)
+        with model_of(_sleeping, 3):
+            idata = pm.sample(step=SSVN(n_particles=8, executor=client), **options)
+    seconds = idata.sample_stats.attrs["sampling_time"]
+    table.header("workers", "calls", "serial (s)", "measured (s)", "speed-up")
+    table.row(N_REAL, f"{len(durations):,}", sum(durations), seconds, sum(durations) / seconds)

@@ -9,6 +9,7 @@ from pymc_ssvn.evidence import log_evidence
 from pymc_ssvn.particles import sample_particles
 from pymc_ssvn.plots import plot_ensemble, plot_moments, plot_pp
 from pymc_ssvn.step import SSVN
+from pymc_ssvn.thinning import stein_thin
 
 __all__ = [
     "SSVN",
@@ -19,6 +20,7 @@ __all__ = [
     "plot_moments",
     "plot_pp",
     "sample_particles",
+    "stein_thin",
 ]
 
 # As PyMC does: speak up, unless the program has set up logging of its own.

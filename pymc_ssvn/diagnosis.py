@@ -85,7 +85,8 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     rhat_text = "R-hat needs two chains" if np.isnan(rhat) else f"R-hat is at most {rhat:.3f}"
     facts = [f"{size}. {rhat_text}, and the effective sample size is at least {ess:.0f}."]
     modes = weigh_modes(idata, made) if n_modes else ()
-    facts += _search_facts(idata, made, modes) if n_modes else [OLDER_RESULT]
+    facts += _search_facts(idata, made, modes) if n_modes else []
+    facts += [OLDER_RESULT] * (reading.optional_stat(idata, "n_modes") is None)
     problems, advice = (tuple(dict.fromkeys(finding[i] for finding in findings)) for i in (0, 1))
     return Diagnosis(problems, advice, rhat, ess, modes, tuple(facts))
 
@@ -119,8 +120,8 @@ def _chain_troubles(idata: ArviZData, made: Mask, nuts_suits: bool) -> list[tupl
 
 def _recorded_troubles(idata: ArviZData, rows: Mask) -> Trouble:
     """Those of one chain. For an older result, the two that its statistics still show."""
-    if (flags := reading.optional_stat(idata, "trouble")) is not None:
-        return Trouble(int(np.bitwise_or.reduce(np.nan_to_num(flags[rows]).astype(int), axis=None)))
+    if reading.optional_stat(idata, "trouble") is not None:
+        return reading.recorded_troubles(idata, rows)
     n_draws, found = int(rows.sum()), Trouble(0)
     if troubles.is_stuck(_largest(idata, "draws_since_move", rows), n_draws):
         found |= Trouble.STUCK

@@ -8,7 +8,7 @@ from scipy import stats
 
 from pymc_ssvn.core.interface import Array, Mask
 from pymc_ssvn.core.troubles import Trouble, decode_name
-from pymc_ssvn.results.reading import ArviZData, group, is_draw, optional_stat, sampler_stat
+from pymc_ssvn.results.reading import ArviZData, group, is_draw, optional_stat, recorded_troubles, sampler_stat
 
 _log = logging.getLogger("pymc_ssvn")
 
@@ -38,11 +38,17 @@ def log_evidence(idata: ArviZData) -> Evidence:
     Raises
     ------
     ValueError
-        If a prior is flat or ordered, or if `SSVN` was part of a compound step.
+        If a prior is flat or ordered, if `SSVN` was part of a compound step, or if its draws are
+        approximate.
     """
     log_weights = sampler_stat(idata, "log_mean_weight")
     if not (made := is_draw(idata)).any():
         raise ValueError("This run has no marginal likelihood, as it ended before its first draw.")
+    if Trouble.APPROXIMATE in recorded_troubles(idata, made):
+        raise ValueError(
+            "This run has no marginal likelihood, as its draws are approximate. Leave `correction` "
+            "at its default."
+        )
     if np.isnan(log_weights[made]).any():
         raise ValueError(
             "This run has no marginal likelihood. It needs proper priors, so none that is flat "
@@ -80,8 +86,7 @@ def log_evidence(idata: ArviZData) -> Evidence:
 
 def _doubt_about_the_run(idata: ArviZData, made: Mask) -> str | None:
     """From what the sampler recorded. Results of the first release have no such record."""
-    priors, troubles = optional_stat(idata, "unverified_prior"), optional_stat(idata, "trouble")
-    if priors is None or troubles is None:
+    if (priors := optional_stat(idata, "unverified_prior")) is None:
         _log.info("This result does not record whether its priors are normalised; check that.")
         return None
     if code := np.nan_to_num(priors[made]).max():
@@ -92,7 +97,7 @@ def _doubt_about_the_run(idata: ArviZData, made: Mask) -> str | None:
             "subtract that run's log evidence"
         )
     missing = Trouble.IMPROPER | Trouble.UNVISITED | Trouble.SEARCH_UNFINISHED
-    if (np.nan_to_num(troubles[made]).astype(int) & missing).any():
+    if recorded_troubles(idata, made) & missing:
         return "the run may have missed a part of the posterior. See pymc_ssvn.diagnose(idata)"
     return None
 

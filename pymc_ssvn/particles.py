@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
 from pymc.util import RandomGenerator, get_random_generator
-from rich.progress import Progress
+from rich.progress import Progress, TextColumn
 
 from pymc_ssvn.adapter import options
 from pymc_ssvn.adapter.initialisation import Initialisation
@@ -19,16 +19,18 @@ from pymc_ssvn.core.interface import Array, Points
 from pymc_ssvn.core.threads import single_blas_thread
 from pymc_ssvn.model import starts
 from pymc_ssvn.model.derivatives import Curvature
-from pymc_ssvn.model.layout import Layout, continuous_value_vars
+from pymc_ssvn.model.layout import Layout, Point, continuous_value_vars
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.results.reading import ArviZData
-from pymc_ssvn.search.start import near_modes
+from pymc_ssvn.search.start import NoFiniteStartError, near_modes
 from pymc_ssvn.stein.dynamics import CORRECTIONS, FIRST_ORDER, NEWTON, Dynamics
 from pymc_ssvn.stein.kernels import Kernel, median_bandwidth
 from pymc_ssvn.stein.solvers import SOLVERS
 
 _log = logging.getLogger("pymc_ssvn")
 
+CALLS_COLUMN = TextColumn("{task.fields[calls]:,} calls")
+JITTER = 2.0
 FEATURES_PER_PARTICLE = 4
 DIVERGED_LOSS = 1e6  # of logp, in multiples of its range at the start
 
@@ -119,22 +121,26 @@ def sample_particles(
     position = None if initvals is None else starts.from_initvals(model, layout, initvals, rng)
 
     needed = curvature if dynamics.needs_curvature else None
-    target = ModelTarget(model, layout, point, needed, executor, compile_kwargs)
+    progress = Progress(*Progress.get_default_columns(), CALLS_COLUMN, disable=not progressbar)
+    task = progress.add_task("Climbing", total=None, calls=0)
+
+    def show_calls(n: int) -> None:
+        progress.update(task, calls=progress.tasks[0].fields["calls"] + n)
+
+    target = ModelTarget(model, layout, point, needed, executor, compile_kwargs, None, show_calls)
     target.begin_chain(point)
     started, iterations = time.perf_counter(), list[Iteration]()
-    with single_blas_thread(), np.errstate(all="ignore"):
+    with single_blas_thread(), np.errstate(all="ignore"), suppress(KeyboardInterrupt), progress:
         if position is None:
-            jitter = Initialisation("jitter", 2.0, model, layout, point)
-            with jitter.explaining_failure(target, point):
-                position, _ = jitter.starts(target, point, rng, target, None, n_particles)
-            position = near_modes(target, target.expand(position), rng)
+            position = _climbed(model, target, point, n_particles, rng)
         points = _checked_start(model, target, dynamics, position)
         for notice in target.notices:
             _log.log(*notice)
-        with suppress(KeyboardInterrupt), Progress(disable=not progressbar) as progress:
-            flow = _flow(target, dynamics, points, tune, draws, rng)
-            for points in progress.track(flow, tune + draws, description=f"Sampling ({method})"):
-                iterations.append((points.position, points.logp, target.calls.take_counts()))
+        progress.update(task, description=f"Sampling ({method})", total=tune + draws)
+        flow = _flow(target, dynamics, points, tune, draws, rng)
+        for points in flow:
+            iterations.append((points.position, points.logp, target.calls.take_counts()))
+            progress.advance(task)
     if not iterations:
         raise KeyboardInterrupt
     _warn_if_overdamped(dynamics, points)
@@ -186,6 +192,17 @@ def _dynamics(
     if correction is not None and method != "ssvn":
         raise ValueError(f'`correction` applies to method="ssvn", not to {method!r}.')
     return Dynamics(method, solver, kernel, step_size, damping, correction)
+
+
+def _climbed(
+    model: pm.Model, target: ModelTarget, point: Point, n: int, rng: np.random.Generator
+) -> Array:
+    jitter = Initialisation("jitter", JITTER, model, target.layout, point)
+    try:
+        position, _ = jitter.starts(target, point, rng, target, None, n)
+    except NoFiniteStartError:
+        raise jitter.failure(target, point) from None
+    return near_modes(target, target.expand(position), rng)
 
 
 def _checked_start(

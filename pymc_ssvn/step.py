@@ -21,7 +21,7 @@ from pymc_ssvn.adapter import options, screen
 from pymc_ssvn.adapter.initialisation import Initialisation
 from pymc_ssvn.adapter.run import Run
 from pymc_ssvn.adapter.status import Status
-from pymc_ssvn.core.troubles import name_code
+from pymc_ssvn.core.troubles import Trouble, describe, name_code
 from pymc_ssvn.model.checkpoint import resumed
 from pymc_ssvn.model.derivatives import Curvature
 from pymc_ssvn.model.layout import Layout, continuous_value_vars
@@ -30,17 +30,22 @@ from pymc_ssvn.model.scales import scale_axes
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.sampler.adaptation import Stage
 from pymc_ssvn.sampler.conditional import ConditionalSampler
+from pymc_ssvn.sampler.flow import FlowSampler
 from pymc_ssvn.sampler.pool_adaptation import floats_needed
 from pymc_ssvn.sampler.sampler import Sampler
 from pymc_ssvn.sampler.settings import Settings
 from pymc_ssvn.sampler.sharing import LastWarmUp, warm_up_seed
 from pymc_ssvn.sampler.warm_up import MOST_POOL_DIMENSIONS, Problem, WarmUp, warm_up
+from pymc_ssvn.search.start import NoFiniteStartError
+from pymc_ssvn.stein.dynamics import CORRECTIONS, Dynamics
 from pymc_ssvn.stein.solvers import SOLVERS
 from pymc_ssvn.stein.update import SteinUpdate
+from pymc_ssvn.stein.whitened import unattended
 
 _log = logging.getLogger("pymc_ssvn")
 
-PROGRESS_COLUMNS = {"jump_acceptance": "Jump accept", "local_acceptance": "Local accept"}
+EXACT = "metropolis"
+PROGRESS_COLUMNS = {"jump_acceptance": "Jump accept"}
 CLIPPED = (
     "SSVN: PyMC applies the `transform=circular` of {names} on top of the default transform, which "
     "cuts off both ends of the range. Pass `default_transform=circular` instead."
@@ -55,15 +60,18 @@ class SSVN(BlockedStep):
     vars : list of variables, optional
         The continuous variables to sample. By default, all of them.
     n_particles : int, default 32
-        The size of each chain's ensemble. More find more modes and cover harder shapes.
+        The size of the ensemble. More find more modes and cover harder shapes.
+    correction : {"metropolis", None, "drift", "damping"}, default "metropolis"
+        The default gives exact draws. With the others, which are those of `sample_particles`,
+        each draw is one sSVN update, the chain is one fixed particle, and the draws are approximate.
     step_size : float, default 0.2
-        The time step of the ensemble's sSVN update, at most 1.
+        The time step of the ensemble's sSVN update, at most 1. "drift" takes a tenth of it.
     damping : float, default 1e-4
         The update's Levenberg damping, relative to the ensemble's mean curvature.
     curvature : {"auto", "hessian", "gauss-newton"} or callable, default "auto"
-        What stands in for minus the Hessian of logp. "auto" tries both kinds on a hierarchical
-        model and leans on the one that proposes better. A callable maps the flat vector of
-        unconstrained values, in the order of `vars`, to a matrix.
+        What stands in for minus the Hessian of logp. "auto" tries it with and without the cross
+        terms that make it indefinite. A callable maps the flat vector of unconstrained values, in
+        the order of `vars`, to a matrix.
     solver : {"auto", "cholesky", "cg"}, default "auto"
         How the update's linear system is solved. "auto" takes the faster for the size.
     init : {"auto", "jitter", "prior"} or an earlier result, default "auto"
@@ -130,6 +138,7 @@ class SSVN(BlockedStep):
         vars: Sequence[Variable] | Variable | None = None,
         *,
         n_particles: int = 32,
+        correction: str | None = EXACT,
         step_size: float = 0.2,
         damping: float = 1e-4,
         curvature: Curvature = "auto",
@@ -145,6 +154,7 @@ class SSVN(BlockedStep):
         blocked: bool = True,
     ) -> None:
         options.check_count("n_particles", n_particles, least=2)
+        options.check_choice("correction", correction, [EXACT, *CORRECTIONS])
         options.check_number("step_size", step_size, most=1)
         options.check_number("damping", damping, zero=True)
         options.check_curvature(curvature, ["auto", "hessian", "gauss-newton"])
@@ -154,8 +164,10 @@ class SSVN(BlockedStep):
         point = model.initial_point(random_seed=0) if initial_point is None else initial_point
         layout = Layout(model, self.vars, point)
         options.check_dimension(layout.dim)
-        pooled = min(layout.dim, MOST_POOL_DIMENSIONS)
-        options.check_memory(n_particles, pooled, solver, floats_needed(n_particles, pooled))
+        self._dynamics = None if correction == EXACT else unattended(correction, step_size, damping, solver)
+        dense = layout.dim if self._dynamics else min(layout.dim, MOST_POOL_DIMENSIONS)
+        used = self._dynamics.solver if self._dynamics else solver
+        options.check_memory(n_particles, dense, used, floats_needed(n_particles, dense))
 
         self.settings = Settings(n_particles, SteinUpdate(step_size, damping, solver))
         self._status = Status()
@@ -178,6 +190,8 @@ class SSVN(BlockedStep):
             self.stats_dtypes_shapes = dict(self.stats_dtypes_shapes)
             del self.stats_dtypes_shapes["diverging"]
             self.stats_dtypes = [{name: kind[0] for name, kind in self.stats_dtypes_shapes.items()}]
+        if self._dynamics:
+            _log.warning(" ".join(["SSVN:", *describe(Trouble.APPROXIMATE, None, False)]))
         if layout.clipped:
             _log.warning(CLIPPED.format(names=layout.clipped))
         self._last_warm_up, self._process = LastWarmUp(self._target), os.getpid()
@@ -203,12 +217,15 @@ class SSVN(BlockedStep):
         if self._run is None:
             sampler, in_main_process = self._new_sampler(point), os.getpid() == self._process
             self._run = Run(self._target, sampler, self._fixed_stats, in_main_process)
-        values, stats = self._run.next_draw(point, self.tune)
+        try:
+            values, stats = self._run.next_draw(point, self.tune)
+        except NoFiniteStartError:
+            raise self._initialisation.failure(self._target, point) from None
         if self._target.is_conditional:
             del stats["diverging"]
         return point | values, [stats]
 
-    def _new_sampler(self, point: PointType) -> Sampler:
+    def _new_sampler(self, point: PointType) -> Sampler | FlowSampler:
         target = self._target
         target.begin_chain(point)
         rng = resumed(self.rng, target.calls.checkpoint)
@@ -217,6 +234,9 @@ class SSVN(BlockedStep):
         seed, chain = warm_up_seed(rng, shared=not target.is_conditional)
         self._status.begin_chain(chain)
         start = {name: value.copy() for name, value in point.items()}  # PyMC reuses its arrays
+        if self._dynamics:
+            problem = self._problem(start, ensemble_rng)
+            return FlowSampler(problem, self.settings.n_particles, self._dynamics, ensemble_rng)
         key = (
             seed.generate_state(4).tobytes(),
             target.layout.flatten(start).tobytes(),
@@ -230,23 +250,24 @@ class SSVN(BlockedStep):
         )
 
     def _warm_up(self, start: PointType, seed: np.random.SeedSequence) -> WarmUp:
-        target, layout, rng = self._target, self._target.layout, np.random.default_rng(seed)
+        rng = np.random.default_rng(seed)
+        return warm_up(self._problem(start, rng), self.settings, rng)
+
+    def _problem(self, start: PointType, rng: np.random.Generator) -> Problem:
+        target, layout = self._target, self._target.layout
         target.forget()
         target.verify_checkpoint()
         target.guard.excuse_all()
-        starts = partial(self._initialisation.starts, target, start, rng)
-        problem = Problem(
+        return Problem(
             target,
             layout.dim,
-            starts,
+            partial(self._initialisation.starts, target, start, rng),
             self._initialisation.earlier_draws,
             layout.angles,
             self._scales,
             self._status.announce,
             target.guard.protect,
         )
-        with self._initialisation.explaining_failure(target, start):
-            return (yield from warm_up(problem, self.settings, rng))
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
@@ -268,7 +289,7 @@ class SSVN(BlockedStep):
     def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
         def update(stats: dict) -> dict:
             return {stat: stats[stat] for stat in PROGRESS_COLUMNS} | {
-                "failing": stats["trouble"] > 0
+                "failing": stats["trouble"] not in (0, Trouble.APPROXIMATE)
             }
 
         return (update,)

@@ -1,7 +1,5 @@
 """Where the climbs start, for both entry points."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -74,17 +72,14 @@ class Initialisation:
             position[n - len(found) :] = found
         return start.finite_start(target, position, centre[kept], self._spread, rng), n_screened
 
-    @contextmanager
-    def explaining_failure(self, model: ModelTarget, point: Point) -> Iterator[None]:
-        try:
-            yield
-        except start.NoFiniteStartError:
-            model.raise_first_excused()
-            raise SamplingError(
-                "No particle found a finite starting point. At the initial point "
-                f"{starts.explain_bad_start(self._model, point)}. "
-                "Check the model with model.debug(), or give `initvals` where logp is finite."
-            ) from None
+    def failure(self, model: ModelTarget, point: Point) -> SamplingError:
+        """Explain a `NoFiniteStartError`. If the model has raised, that is raised instead."""
+        model.raise_first_excused()
+        return SamplingError(
+            "No particle found a finite starting point. At the initial point "
+            f"{starts.explain_bad_start(self._model, point)}. "
+            "Check the model with model.debug(), or give `initvals` where logp is finite."
+        )
 
     def _from_prior(
         self, target: ModelTarget, centre: Array, n: int, shrunk: bool, rng: np.random.Generator

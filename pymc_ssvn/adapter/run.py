@@ -18,6 +18,7 @@ from pymc_ssvn.model.layout import Point
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.sampler.adaptation import RunawayError
 from pymc_ssvn.sampler.block import Block
+from pymc_ssvn.sampler.flow import FlowSampler
 from pymc_ssvn.sampler.health import Health
 from pymc_ssvn.sampler.sampler import Sampler
 
@@ -35,12 +36,17 @@ class Run:
     """
 
     def __init__(
-        self, target: ModelTarget, sampler: Sampler, fixed_stats: Stats, in_main_process: bool
+        self,
+        target: ModelTarget,
+        sampler: Sampler | FlowSampler,
+        fixed_stats: Stats,
+        in_main_process: bool,
     ) -> None:
         self._target, self.sampler, self._fixed_stats = target, sampler, fixed_stats
         self._in_main_process = in_main_process
         self._health = Health(target.layout.exponents, target.is_conditional)
-        self._verdict = {"trouble": 0, "trouble_variable": 0}
+        known = Trouble.APPROXIMATE.value * isinstance(sampler, FlowSampler)
+        self._verdict, self._warned = {"trouble": known, "trouble_variable": 0}, False
         self._waiting: deque[tuple[Values, Stats]] = deque()
         self._last: Values = {}
         self._tuning, self._disturbed, self._in_company = True, False, target.is_conditional
@@ -101,16 +107,14 @@ class Run:
 
     def _review(self, block: Block) -> SamplerWarning | None:
         """Record every trouble, and warn of the first."""
-        adaptation, is_first = self.sampler.adaptation, not self._verdict["trouble"]
         found: dict[Trouble, int | None] = {}
-        found |= self._health.review(
-            block, adaptation.particles, adaptation.axes, adaptation.findings
-        )
+        found |= self._health.review(block, *self.sampler.surroundings())
         if not self.sampler.settled:
             found[Trouble.UNSETTLED] = None
         self._verdict["trouble"] |= sum(found)
-        if not (found and is_first):
+        if self._warned or not found:
             return None
+        self._warned = True
         axis = found[gravest := min(found)]
         variable = None if axis is None else self._target.layout.labels[axis]
         self._verdict["trouble_variable"] = troubles.name_code(variable)

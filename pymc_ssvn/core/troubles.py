@@ -18,6 +18,7 @@ class Trouble(IntFlag):
     UNVISITED = 8
     POORLY_COVERED = 16
     SEARCH_UNFINISHED = 32
+    APPROXIMATE = 64
 
 
 REPARAMETERIZE = (
@@ -56,6 +57,10 @@ DESCRIPTIONS = {
         "The search was still finding new modes{along} when its budget ended, so some are "
         "likely missing.",
         FEWER_MODES,
+    ),
+    Trouble.APPROXIMATE: (
+        "The draws are approximate: they follow one particle, and no Metropolis test corrects it.",
+        "For exact draws, leave `correction` at its default.",
     ),
 }
 

@@ -9,14 +9,29 @@ import xarray as xr
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.replace import clone_replace
 
-from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.model.layout import Layout, Point
 
 MOST_EARLIER_DRAWS = 1000
+ANOTHER_MODEL = "Is it from another model?"
 
 
 def earlier_draws(model: pm.Model, layout: Layout, posterior: xr.Dataset, point: Point) -> Array:
-    """Evenly spaced draws of an earlier result. `point` gives the variables' present shapes."""
+    return read_draws(model, layout, posterior, point, "`init`", MOST_EARLIER_DRAWS)[1]
+
+
+def read_draws(
+    model: pm.Model,
+    layout: Layout,
+    posterior: xr.Dataset,
+    point: Point,
+    source: str,
+    most: int | None = None,
+) -> tuple[Index, Array]:
+    """The usable rows of a result, chain after chain, and their positions.
+
+    `point` gives the variables' present shapes. Beyond `most`, the rows are evenly spaced.
+    """
     backward = model.replace_rvs_by_values(model.free_RVs)
     present = _quick_function(model.value_vars, backward)(
         *(point[v.name] for v in model.value_vars)
@@ -24,22 +39,24 @@ def earlier_draws(model: pm.Model, layout: Layout, posterior: xr.Dataset, point:
     arrays = []
     for rv, example in zip(model.free_RVs, present, strict=True):
         if rv.name not in posterior:
-            raise ValueError(f"`init` has no draws of {rv.name!r}; it has {list(posterior)}.")
+            raise ValueError(
+                f"{source} has no draws of {rv.name!r}; it has {list(posterior)}. {ANOTHER_MODEL}"
+            )
         values = posterior[rv.name].transpose("chain", "draw", ...).to_numpy()
         if values.shape[2:] != example.shape:
             raise ValueError(
-                f"{rv.name!r} has shape {values.shape[2:]} in `init`, "
-                f"but {example.shape} in the model."
+                f"{rv.name!r} has shape {values.shape[2:]} in {source}, "
+                f"but {example.shape} in the model. {ANOTHER_MODEL}"
             )
         arrays.append(values.reshape(values.shape[0] * values.shape[1], *example.shape))
     # A killed run has NaN in place of the draws that it never made.
     made = np.logical_and.reduce([np.isfinite(x).all(axis=tuple(range(1, x.ndim))) for x in arrays])
     rows = np.flatnonzero(made)
-    rows = rows[:: len(rows) // MOST_EARLIER_DRAWS + 1]
+    rows = rows[:: len(rows) // most + 1] if most else rows
     position = unconstrain(model, layout, [[x[row] for x in arrays] for row in rows])
     if not (usable := np.isfinite(position).all(axis=1)).any():
-        raise ValueError("`init` has no draw that is finite and within the model's constraints.")
-    return position[usable]
+        raise ValueError(f"{source} has no draw that is finite and within the model's constraints.")
+    return rows[usable], position[usable]
 
 
 def from_initvals(

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_ssvn.core.interface import Array, Mask
+from pymc_ssvn.core.troubles import Trouble
 
 ArviZData = Any
 
@@ -83,6 +84,13 @@ def optional_stat(data: ArviZData, name: str, group_name: str = "sample_stats") 
     # ZarrTrace puts the step's number in front.
     found = [stats[key].to_numpy() for key in sorted(stats) if str(key).split("__")[-1] == name]
     return np.dstack([x.reshape(*x.shape[:2], -1) for x in found]) if found else None
+
+
+def recorded_troubles(data: ArviZData, rows: Mask) -> Trouble:
+    """All that the `trouble` statistic shows in these rows; none if the result predates it."""
+    if (flags := optional_stat(data, "trouble")) is None:
+        return Trouble(0)
+    return Trouble(int(np.bitwise_or.reduce(np.nan_to_num(flags[rows]).astype(int), axis=None)))
 
 
 def is_draw(data: ArviZData) -> Mask:

@@ -87,7 +87,8 @@ class PoolAdaptation:
         # 4. Add components where the pool is thin.
         self._fitter.remember(typical.position)
         self._fitter.remember(samples, coverage.shares)
-        grow(pool, self.target, position, coverage, self.shapes.moments, n, rng)
+        moments, place = self.shapes.moments, self.settings.placement
+        grow(pool, self.target, position, coverage, moments, n, place, rng)
         if _is_triangular(history.n_cycles - 1) and not history.is_simple:  # ever more rarely
             self._fit_autoregressive(rng)
 

@@ -8,9 +8,10 @@ import numpy as np
 from pymc_ssvn.chain.base import Chain
 from pymc_ssvn.chain.jumps import JumpPlan
 from pymc_ssvn.core.angles import wrapped
-from pymc_ssvn.core.interface import FULL_BATCH, Array
+from pymc_ssvn.core.interface import FULL_BATCH, Array, Index
 from pymc_ssvn.sampler.adaptation import Adaptation
 from pymc_ssvn.sampler.block import Block
+from pymc_ssvn.sampler.findings import Findings
 from pymc_ssvn.sampler.warm_up import WarmUp
 
 FIRST_CYCLE = 1000  # draws; the gaps then double, as each cycle has less to add
@@ -47,6 +48,10 @@ class Sampler:
         self._interleaved = True
         if self.started:
             self.chain.move_to(wrapped(self.adaptation.target, position))
+
+    def surroundings(self) -> tuple[Array, Index, Findings | None]:
+        """The particles, the axes in which they move, and what the search found in those."""
+        return self.adaptation.particles, self.adaptation.axes, self.adaptation.findings
 
     def _warm(
         self, warm_up: WarmUp, chain_rng: np.random.Generator, on_start: Callable[[], None]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pymc_ssvn.proposal.growth import Placement, neediest
 from pymc_ssvn.sampler.ensemble import Update
 
 
@@ -11,6 +12,7 @@ class Settings:
 
     n_particles: int
     update: Update
+    placement: Placement = neediest
     wide_search: bool = True
     autoregressive: bool = True
     local_steps: bool = True

@@ -27,6 +27,7 @@ class Dynamics:
     step_size: float | None
     damping: float
     correction: str | None
+    keeps_variance: bool = False
 
     @property
     def needs_curvature(self) -> bool:
@@ -59,7 +60,8 @@ class Dynamics:
         solver = self._solver(kernel, points, self.damping)
         if self.method == "svn":
             return flows.svn(kernel, gradient, solver, step)
-        return flows.ssvn(kernel, gradient, solver, step, rng)
+        noise_time = flows.steady_noise_time(step) if self.keeps_variance else step
+        return flows.ssvn(kernel, gradient, solver, step, rng, noise_time)
 
     def _solver(self, kernel: Interaction, points: Points, damping: float) -> Solver:
         return SOLVERS[self.solver](SteinHessian(kernel, points.curvature, damping))

@@ -44,6 +44,11 @@ def ssvn(
     return kernel.gram @ solver.solve_with_noise(svgd(kernel, gradient, step), noise, rng)
 
 
+def steady_noise_time(step: float) -> float:
+    """This much noise keeps a Gaussian's variance at any step size; the paper's inflates it."""
+    return step * (1 - step / 2)
+
+
 def diffuse(kernel: Interaction, solver: Solver, vectors: Array) -> Array:
     """Multiply by sSVN's diffusion matrix, D = N K H⁻¹ K."""
     return kernel.gram @ solver.solve(kernel.gram @ vectors) / len(vectors)

@@ -22,7 +22,7 @@ class SteinUpdate:
 
     def displacement(self, points: Points, rng: np.random.Generator) -> Array:
         """Work in coordinates whitened by the kernel's metric, where the damping has no units."""
-        root = square_root(_robust_mean(points.curvature))
+        root = square_root(robust_mean(points.curvature))
         inverse = np.linalg.inv(root)
         kernel = Kernel(curvature_metric=False)(points.position @ root)
         hessian = SteinHessian(kernel, inverse @ points.curvature @ inverse.T, self.damping)
@@ -32,8 +32,7 @@ class SteinUpdate:
             solver = Cholesky(hessian)
         else:  # the particles only explore, so a rough solution serves
             solver = ConjugateGradients(hessian, tolerance=1e-2, max_iterations=30)
-        # This much noise keeps a Gaussian's variance at any step size; the paper's inflates it.
-        noise_time = self.step_size * (1 - self.step_size / 2)
+        noise_time = flows.steady_noise_time(self.step_size)
         gradient = points.gradient @ inverse.T
         return flows.ssvn(kernel, gradient, solver, self.step_size, rng, noise_time) @ inverse
 
@@ -65,7 +64,7 @@ def move_safely(target: Target, points: Points, displacement: Array) -> tuple[Ar
     return position, logp
 
 
-def _robust_mean(curvature: Array) -> Array:
+def robust_mean(curvature: Array) -> Array:
     """Scale down any matrix that is larger than the median one, so that none can dominate."""
     size = np.exp(np.log(diagonals(curvature)).mean(axis=1))
     return np.tensordot(np.minimum(np.median(size) / size, 1), curvature, 1) / len(size)

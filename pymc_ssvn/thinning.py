@@ -1,0 +1,94 @@
+"""`stein_thin`: the few draws of a result that best represent the posterior."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_ssvn.adapter import options
+from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.model import starts
+from pymc_ssvn.model.layout import Layout, continuous_value_vars
+from pymc_ssvn.model.target import ModelTarget
+from pymc_ssvn.results import reading
+from pymc_ssvn.results.reading import ArviZData
+from pymc_ssvn.stein.thinning import greedy_rows, whitened
+
+BY_DRAW = ("posterior", "posterior_predictive", "log_likelihood", "log_prior")
+UNCHANGED = ("observed_data", "constant_data")
+LP_TOLERANCE, SINGLE_PRECISION = 1e-3, 1e-6
+
+
+def stein_thin(idata: ArviZData, n: int, *, model: pm.Model | None = None) -> ArviZData:
+    """Pick the `n` draws that greedily minimise the kernel Stein discrepancy.
+
+    This is Stein thinning (Riabiz et al. 2022). It takes one gradient for each draw, and memory
+    in proportion to the draws. It cannot mend the weights of separate modes.
+
+    Parameters
+    ----------
+    idata : ArviZ data
+        From any sampler.
+    n : int
+        How many draws to keep. None is picked twice.
+    model : pymc.Model, optional
+        The model that was sampled. By default, the model in context.
+
+    Returns
+    -------
+    ArviZ data with one chain, in the order of picking, so that any first part is a thinning too.
+    It has no sampler statistics, and R-hat and the effective sample size do not apply.
+    """
+    options.check_count("n", n, least=1)
+    model = pm.modelcontext(model)
+    if discrete := [var.name for var in model.discrete_value_vars]:
+        raise ValueError(f"Stein thinning needs gradients, and the discrete {discrete} have none.")
+    posterior, point = reading.drawn(idata), model.initial_point(random_seed=0)
+    layout = Layout(model, continuous_value_vars(model, None), point)
+    rows, position = starts.read_draws(model, layout, posterior, point, "`idata`")
+    _check_enough(n, len(rows))
+
+    target = ModelTarget(model, layout, point, curvature=None)
+    with np.errstate(all="ignore"):
+        logp, gradient = target.gradient(position)
+    _check_same_model(idata, rows, logp)
+    usable = logp > -np.inf
+    _check_enough(n, usable.sum())
+    picked = greedy_rows(*whitened(position[usable], gradient[usable]), n)
+    return _subset(idata, posterior, *np.divmod(rows[usable][picked], posterior.sizes["draw"]))
+
+
+def _check_enough(n: int, n_draws: int) -> None:
+    if n > n_draws:
+        raise ValueError(f"`n` is {n:,}, but `idata` has only {n_draws:,} usable draws.")
+
+
+def _check_same_model(idata: ArviZData, rows: Index, logp: Array) -> None:
+    """A model with the same variables shows in the logp that the sampler recorded."""
+    differs = np.mean(logp == -np.inf) > 1 / 2
+    if not differs and (lp := reading.optional_stat(idata, "lp")) is not None and lp.shape[2] == 1:
+        change = (logp - lp.ravel()[rows])[logp > -np.inf]
+        scatter = np.median(np.abs(change - np.median(change)))
+        differs = scatter > LP_TOLERANCE + SINGLE_PRECISION * np.abs(np.median(logp))
+    if differs:
+        raise ValueError(
+            "`idata` is from another model, or from other data: this model's logp at its draws is "
+            "not the one that was sampled."
+        )
+
+
+def _subset(idata: ArviZData, posterior: xr.Dataset, chains: Index, draws: Index) -> ArviZData:
+    picks = {"chain": xr.Variable("pick", chains), "draw": xr.Variable("pick", draws)}
+    groups = {name: reading.group(idata, name) for name in BY_DRAW} | {"posterior": posterior}
+    kept = {
+        name: group.isel(picks)
+        .drop_vars(list(picks), errors="ignore")
+        .rename(pick="draw")
+        .assign_coords(draw=np.arange(len(draws)))
+        .expand_dims(chain=[0])
+        for name, group in groups.items()
+        if group is not None and all(group.sizes[axis] == posterior.sizes[axis] for axis in picks)
+    }
+    kept |= {name: found for name in UNCHANGED if (found := reading.group(idata, name))}
+    is_tree = int(az.__version__.split(".")[0]) >= 1
+    return xr.DataTree.from_dict(kept) if is_tree else az.InferenceData(**kept)
