@@ -4,7 +4,18 @@ import argparse
 import logging
 import warnings
 
-from benchmarks import ablation, bias, comparison, derivatives, gravitational_waves, interaction, nested, overhead, update, workers
+from benchmarks import (
+    ablation,
+    bias,
+    comparison,
+    derivatives,
+    gravitational_waves,
+    interaction,
+    nested,
+    overhead,
+    update,
+    workers,
+)
 
 BENCHMARKS = {
     "samplers": comparison.samplers,

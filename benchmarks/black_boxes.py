@@ -1,9 +1,9 @@
-"""Likelihoods with no gradient. Each integrates to 1 within a uniform prior, and counts its calls."""
+"""Likelihoods with no gradient. Each integrates to 1 within the prior, and counts its calls."""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor import wrap_py
+from pytensor.graph.op import Op
 
 HALF_WIDTH = 10.0
 LOG_ROOT_2PI = np.log(2 * np.pi) / 2
@@ -19,8 +19,18 @@ class Box:
         return self.function(x)
 
 
+class Wrapped(Op):
+    itypes, otypes = (pt.dvector,), (pt.dscalar,)
+
+    def __init__(self, function):
+        self.function = function
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(self.function(inputs[0]))
+
+
 def model_of(likelihood, dim):
-    op = wrap_py(itypes=[pt.dvector], otypes=[pt.dscalar])(lambda x: np.asarray(likelihood(x)))
+    op = Wrapped(likelihood)
     with pm.Model() as model:
         pm.Potential("likelihood", op(pm.Uniform("x", -HALF_WIDTH, HALF_WIDTH, shape=dim)))
     return model

@@ -29,7 +29,9 @@ def from_cube(u):
 
 
 def _row(name, draws, calls, ess, rhat, seconds, evidence="-"):
-    intervals = (" to ".join(f"{q:.2f}" for q in np.quantile(draws[x], [0.05, 0.95])) for x in SHOWN)
+    intervals = (
+        " to ".join(f"{q:.2f}" for q in np.quantile(draws[x], [0.05, 0.95])) for x in SHOWN
+    )
     table.row(name, float(calls), float(ess), rhat, seconds, evidence, *intervals)
 
 

@@ -80,7 +80,9 @@ def _search(target, centres, move, rng, hessians=0):
 
 
 def search():
-    table.header(f"modes found, of {N_MODES}", "tempered, together", "tempered, alone", "untempered")
+    table.header(
+        f"modes found, of {N_MODES}", "tempered, together", "tempered, alone", "untempered"
+    )
     for dim in (2, 5, 10):
         case, counts = _scattered_modes(dim), []
         for rng in map(np.random.default_rng, range(2 * len(SEEDS))):

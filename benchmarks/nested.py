@@ -51,7 +51,9 @@ def with_dynesty(likelihood, dim, seed):
     sampler = dynesty.NestedSampler(likelihood, _from_cube, dim, rstate=rng)
     sampler.run_nested(print_progress=False)
     found, seconds = sampler.results, time.perf_counter() - start
-    return Outcome(kish_size(found.importance_weights()), found.logz[-1], found.logzerr[-1], seconds)
+    return Outcome(
+        kish_size(found.importance_weights()), found.logz[-1], found.logzerr[-1], seconds
+    )
 
 
 def with_nautilus(likelihood, dim, seed):

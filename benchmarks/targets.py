@@ -51,7 +51,7 @@ def ridge(rng, rotated=False):
 
 
 def rotated_ridge(rng):
-    """The same ridge with no axis aligned to it, which the autoregressive proposal cannot follow."""
+    """The same ridge with no axis aligned to it, so that no fitted curve can follow it."""
     return ridge(rng, rotated=True)
 
 

@@ -8,7 +8,14 @@ from scipy import stats
 
 from pymc_ssvn.core.interface import Array, Mask
 from pymc_ssvn.core.troubles import Trouble, decode_name
-from pymc_ssvn.results.reading import ArviZData, group, is_draw, optional_stat, recorded_troubles, sampler_stat
+from pymc_ssvn.results.reading import (
+    ArviZData,
+    group,
+    is_draw,
+    optional_stat,
+    recorded_troubles,
+    sampler_stat,
+)
 
 _log = logging.getLogger("pymc_ssvn")
 

@@ -37,7 +37,7 @@ from pymc_ssvn.sampler.settings import Settings
 from pymc_ssvn.sampler.sharing import LastWarmUp, warm_up_seed
 from pymc_ssvn.sampler.warm_up import MOST_POOL_DIMENSIONS, Problem, WarmUp, warm_up
 from pymc_ssvn.search.start import NoFiniteStartError
-from pymc_ssvn.stein.dynamics import CORRECTIONS, Dynamics
+from pymc_ssvn.stein.dynamics import CORRECTIONS
 from pymc_ssvn.stein.solvers import SOLVERS
 from pymc_ssvn.stein.update import SteinUpdate
 from pymc_ssvn.stein.whitened import unattended
@@ -63,7 +63,8 @@ class SSVN(BlockedStep):
         The size of the ensemble. More find more modes and cover harder shapes.
     correction : {"metropolis", None, "drift", "damping"}, default "metropolis"
         The default gives exact draws. With the others, which are those of `sample_particles`,
-        each draw is one sSVN update, the chain is one fixed particle, and the draws are approximate.
+        each draw is one sSVN update, the chain is one fixed particle, and the result is
+        approximate.
     step_size : float, default 0.2
         The time step of the ensemble's sSVN update, at most 1. "drift" takes a tenth of it.
     damping : float, default 1e-4
@@ -164,7 +165,9 @@ class SSVN(BlockedStep):
         point = model.initial_point(random_seed=0) if initial_point is None else initial_point
         layout = Layout(model, self.vars, point)
         options.check_dimension(layout.dim)
-        self._dynamics = None if correction == EXACT else unattended(correction, step_size, damping, solver)
+        self._dynamics = (
+            None if correction == EXACT else unattended(correction, step_size, damping, solver)
+        )
         dense = layout.dim if self._dynamics else min(layout.dim, MOST_POOL_DIMENSIONS)
         used = self._dynamics.solver if self._dynamics else solver
         options.check_memory(n_particles, dense, used, floats_needed(n_particles, dense))

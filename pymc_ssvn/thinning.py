@@ -53,7 +53,7 @@ def stein_thin(idata: ArviZData, n: int, *, model: pm.Model | None = None) -> Ar
         logp, gradient = target.gradient(position)
     _check_same_model(idata, rows, logp)
     usable = logp > -np.inf
-    _check_enough(n, usable.sum())
+    _check_enough(n, int(usable.sum()))
     picked = greedy_rows(*whitened(position[usable], gradient[usable]), n)
     return _subset(idata, posterior, *np.divmod(rows[usable][picked], posterior.sizes["draw"]))
 

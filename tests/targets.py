@@ -1,11 +1,12 @@
 """Posteriors in plain NumPy, for testing the samplers without compiling anything."""
 
 import numpy as np
+from scipy import special, stats
 
 from pymc_ssvn.core.interface import Points
-from pymc_ssvn.sampler.findings import search
 from pymc_ssvn.sampler.sampler import Sampler
 from pymc_ssvn.sampler.settings import Settings
+from pymc_ssvn.sampler.warm_up import Problem, warm_up
 from pymc_ssvn.search.start import jittered
 from pymc_ssvn.stein.update import SteinUpdate
 
@@ -13,7 +14,7 @@ from pymc_ssvn.stein.update import SteinUpdate
 class Banana:
     """x is standard normal, and y is normal around x² with standard deviation 0.5."""
 
-    n_curvatures = 1
+    n_curvatures = gradient_calls = 1
 
     def exact(self, n, rng):
         x, noise = rng.standard_normal((2, n))
@@ -37,16 +38,46 @@ class Banana:
         return Points(position, *self.gradient(position), np.moveaxis(np.array(rows), -1, 0))
 
 
+class Groups:
+    """A log scale and a mean, both standard normal, and then logistic effects."""
+
+    n_curvatures = gradient_calls = 1
+    n_effects = 4
+
+    def exact(self, n, rng):
+        log_scale, mean = rng.standard_normal((2, n, 1))
+        effects = mean + np.exp(log_scale) * rng.logistic(size=(n, self.n_effects))
+        return np.hstack([log_scale, mean, effects])
+
+    def _residual(self, position):
+        return (position[:, 2:] - position[:, 1:2]) * np.exp(-position[:, :1])
+
+    def straighten(self, position):
+        return np.hstack([position[:, :2], stats.norm.ppf(special.expit(self._residual(position)))])
+
+    def logp(self, position):
+        u = self._residual(position)
+        effects = (u - 2 * np.logaddexp(0, u) - position[:, :1]).sum(axis=1)
+        return effects - (position[:, :2] ** 2).sum(axis=1) / 2
+
+    def gradient(self, position):
+        u = self._residual(position)
+        slope = -np.tanh(u / 2)
+        effects = slope * np.exp(-position[:, :1])
+        top = np.column_stack([-(slope * u + 1).sum(axis=1), -effects.sum(axis=1)])
+        return self.logp(position), np.hstack([top - position[:, :2], effects])
+
+
 def banana_sampler(ensemble_seed, chain_seed):
     """A sampler that has warmed up."""
-    target, rng = Banana(), np.random.default_rng(ensemble_seed)
+    rng, no_axes = np.random.default_rng(ensemble_seed), np.empty(0, dtype=int)
 
-    def starts(n):
-        return target.expand(jittered(np.zeros((n, 2)), 2, rng)), 0
+    def starts(target, axes, n):
+        return jittered(np.zeros((n, 2)), 2, rng), 0
 
-    found = search(target, starts, 32, 2, np.empty(0, dtype=int), rng)
-    update = SteinUpdate(0.2, 1e-4, "cholesky")
-    sampler = Sampler(found, Settings(32, update), rng, np.random.default_rng(chain_seed))
+    problem = Problem(Banana(), 2, starts, np.empty((0, 2)), no_axes, no_axes, id, id)
+    settings = Settings(32, SteinUpdate(0.2, 1e-4, "cholesky"))
+    sampler = Sampler(warm_up(problem, settings, rng), rng, np.random.default_rng(chain_seed))
     sampler.advance(tuning=False)
     return sampler
 

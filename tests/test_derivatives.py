@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_ssvn import SSVN
-from pymc_ssvn.model import differences
+from pymc_ssvn.core import differences
 from pymc_ssvn.model.graph import FlatGraph
 from pymc_ssvn.model.layout import Layout
 from pymc_ssvn.model.target import TRIAL_POINTS, ModelTarget
@@ -115,7 +115,7 @@ def test_no_hessian_runs_in_python_inside_numba(function, is_symbolic, said):
     target = ModelTarget(model, layout, point, "auto", None, {"mode": "NUMBA"})
     curvature = target.expand(np.array([[2.5]])).curvature.item()
     assert curvature == pytest.approx(-special.polygamma(2 - is_symbolic, 2.5), rel=1e-2)
-    assert (target.take_counts()["n_hessian"] > 0, not said()) == (is_symbolic, is_symbolic)
+    assert (target.calls.take_counts()["n_hessian"] > 0, not said()) == (is_symbolic, is_symbolic)
 
 
 def test_a_wrong_symbolic_hessian_is_caught(regression, said, monkeypatch):
@@ -149,7 +149,7 @@ def test_differences_respect_scales(seed):
     first = differences.jacobian_of_gradient(
         gradient, z, gradient(z), differences.stride_for(1, False)
     )
-    slope, second = differences.hessian_of_logp(logp, z, logp(z), differences.stride_for(2, False))
+    _, slope, second = differences.hessian_of_logp(logp, z, differences.stride_for(2, False))
     for hessian in (first, second):
         np.testing.assert_allclose(
             hessian[0] * np.outer(scales, scales), exact, atol=0.05 * abs(exact).max()

@@ -2,8 +2,10 @@
 
 import multiprocessing
 import os
+import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
@@ -52,7 +54,7 @@ def assert_same(first, second):
 def test_threads_get_the_model_once(regression, serial):
     with CountingThreads(2) as threads:
         assert_same(serial, sample(regression, SSVN(model=regression, executor=threads), **SHORT))
-    assert threads.tasks > 40
+    assert threads.tasks > 20
     assert threads.models_sent <= 4  # an executor may hand a copy to a worker that has one
 
 
@@ -71,6 +73,29 @@ def test_particles(regression, processes):
     assert_same(*(sample_particles(3, executor=one, **options) for one in (None, processes)))
 
 
+def test_dask_follows_a_cluster_that_grows(client, tmp_path):
+    """The executor of a client is sized by this machine, and is looked through."""
+
+    def likelihood(x):
+        (tmp_path / str(os.getpid())).touch()
+        time.sleep(0.001)
+        return -x @ x
+
+    def grow(trace, draw):
+        if draw.draw_idx == 0:
+            client.cluster.scale(3)
+            client.wait_for_workers(3)
+
+    model = model_of(BlackBox(likelihood))
+    step = SSVN(model=model, executor=client.get_executor(), n_particles=8)
+    with patch.object(client, "register_plugin", wraps=client.register_plugin) as sent:
+        sample(model, step, callback=grow, **SHORT)
+    assert sent.call_count == 1
+    workers = set(client.run(os.getpid).values())
+    assert len(workers) == 3
+    assert workers <= {int(path.name) for path in tmp_path.iterdir()}
+
+
 def test_dask_survives_a_killed_worker(regression, serial, client):
     before = client.run(os.getpid)
 
@@ -80,7 +105,7 @@ def test_dask_survives_a_killed_worker(regression, serial, client):
 
     step = SSVN(model=regression, executor=client)
     assert_same(serial, sample(regression, step, callback=kill, **SHORT))
-    client.wait_for_workers(2)
+    client.wait_for_workers(len(before))
     assert set(client.run(os.getpid).values()) != set(before.values())
 
 

@@ -6,28 +6,41 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_ssvn.chain import hamiltonian, newton
-from pymc_ssvn.chain.chain import Chain
-from pymc_ssvn.chain.plan import Plan
+from pymc_ssvn.chain import hamiltonian, multilevel, newton
+from pymc_ssvn.chain.hamiltonian import Trajectories
+from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
+from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
+from pymc_ssvn.chain.trajectories import TrajectoryChain, TrajectoryPlan
+from pymc_ssvn.laplace.conditional import Conditional
 from pymc_ssvn.proposal.autoregressive_fit import fit_autoregressive
 from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.proposal.langevin import LangevinGaussians
 from pymc_ssvn.proposal.mixture import Mixture
+from pymc_ssvn.proposal.screening import Screened
+from pymc_ssvn.sampler.laplace_adaptation import marginal_of
 from tests.checks import LEVELS, LIMIT
-from tests.targets import Banana
+from tests.targets import Banana, Groups
 
 TARGET = Banana()
 SHAPE = Shape.from_precision(np.array([0.5, 1.0]), np.diag([1.0, 0.5]))
 
 
-def worst_error(position):
+def worst_error(position, target=TARGET):
     """Of independent draws, in standard errors."""
-    x, residual = TARGET.straighten(position).T
-    uniform = stats.norm.cdf([x, residual])
-    uniform = np.vstack([uniform, np.abs(2 * uniform - 1)])
+    uniform = stats.norm.cdf(target.straighten(position).T)
+    uniform, n = np.vstack([uniform, np.abs(2 * uniform - 1)]), len(position)
     return max(
-        np.abs((uniform < p).mean(axis=1) - p).max() / np.sqrt(p * (1 - p) / len(x)) for p in LEVELS
+        np.abs((uniform < p).mean(axis=1) - p).max() / np.sqrt(p * (1 - p) / n) for p in LEVELS
     )
+
+
+def error_after(kind, plan, target=TARGET, n_chains=2500, n_draws=3):
+    rng = np.random.default_rng(3)
+    start = target.exact(n_chains, rng)
+    chains = (kind(target, z, lp, rng) for z, lp in zip(start, target.logp(start), strict=True))
+    end = np.array([chain.run(n_draws, plan)[0][-1] for chain in chains])
+    assert (end != start).mean() > 0.3
+    return worst_error(end, target)
 
 
 def after_local_moves(propose):
@@ -46,7 +59,7 @@ def newton_move(position, rng):
 
 
 def hamiltonian_move(position, rng):
-    return hamiltonian.trajectory(TARGET, position, SHAPE, 0.25, rng)
+    return hamiltonian.trajectory(TARGET, position, SHAPE, 0.25, 5, rng)
 
 
 def lopsided_mixture():
@@ -59,13 +72,24 @@ def lopsided_mixture():
     return Mixture(broad, local, np.concatenate([np.full(4, 0.1), np.full(20, 0.03)]))
 
 
-def after_chain(n_local):
-    rng = np.random.default_rng(3)
-    # This evidence puts the rate of local steps midway, where it varies most with the state.
-    plan = Plan(lopsided_mixture(), -0.5, 1, n_local, 0.01, 0.5, SHAPE, 0.25, 0)
-    start = TARGET.exact(2500, rng)
-    chains = (Chain(TARGET, z, lp, rng) for z, lp in zip(start, TARGET.logp(start), strict=True))
-    return np.array([one.run(3, plan)[0][-1] for one in chains])
+def jump_plan(n_local=0):
+    """Its rate of local steps is midway, where it varies most with the state."""
+    trajectories = Trajectories(SHAPE, 0.25)
+    return JumpPlan(lopsided_mixture(), 1.1, 1, n_local, 1.3, 0.5, SHAPE, 0, trajectories)
+
+
+def screened_plan():
+    """The emulator is far off, and favours one side."""
+    screened = Screened(lopsided_mixture(), lambda z: -((z[:, 0] + 1) ** 2), 0.0, 0.3)
+    return replace(jump_plan(), proposal=screened, n_jumps=6)
+
+
+def multilevel_error():
+    target = Groups()
+    marginal = marginal_of(target, np.arange(1), target.exact(2, np.random.default_rng(6)), 3)
+    proposal = Gaussian(Shape(np.array([0.5]), np.array([[1.2]])))
+    plan = MultilevelPlan(np.arange(1), proposal, marginal.approximation, 0.0, 1, 2)
+    return error_after(MultilevelChain, plan, target, n_chains=1200)
 
 
 @pytest.mark.parametrize("propose", [newton_move, hamiltonian_move])
@@ -85,25 +109,55 @@ def test_trajectory_breaks_without_the_kinetic_energy(monkeypatch):
 
 
 @pytest.mark.parametrize("n_local", [0, 2])
-def test_chain_is_exact(n_local):
-    assert worst_error(after_chain(n_local)) < LIMIT
+def test_jumps_are_exact(n_local):
+    assert error_after(JumpChain, jump_plan(n_local)) < LIMIT
 
 
 def test_jumps_break_without_the_proposal_density(monkeypatch):
     monkeypatch.setattr(Mixture, "log_density", lambda self, position: np.zeros(len(position)))
-    assert worst_error(after_chain(n_local=0)) > LIMIT
+    assert error_after(JumpChain, jump_plan()) > LIMIT
 
 
 def test_chain_breaks_if_its_test_ignores_the_rate_of_local_steps(monkeypatch):
-    step_locally = Chain._step_locally
+    step_locally = JumpChain._step_locally
 
     def unaware(self, weight, plan):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Plan, "log_local_rate", lambda *_: 0.0)
+            patch.setattr(JumpPlan, "log_local_rate", lambda *_: 0.0)
             return step_locally(self, weight, plan)
 
-    monkeypatch.setattr(Chain, "_step_locally", unaware)
-    assert worst_error(after_chain(n_local=2)) > LIMIT
+    monkeypatch.setattr(JumpChain, "_step_locally", unaware)
+    assert error_after(JumpChain, jump_plan(n_local=2)) > LIMIT
+
+
+def test_screened_jumps_are_exact():
+    assert error_after(JumpChain, screened_plan()) < LIMIT
+
+
+def test_screened_jumps_break_without_the_chance_of_passing(monkeypatch):
+    monkeypatch.setattr(Screened, "log_density", lambda self, z: self.proposal.log_density(z))
+    assert error_after(JumpChain, screened_plan()) > LIMIT
+
+
+@pytest.mark.parametrize("checks_the_way_back", [True, False])
+def test_refined_trajectories_are_exact_only_if(checks_the_way_back, monkeypatch):
+    monkeypatch.setattr(hamiltonian, "TOLERATED_ERROR", 0.05)  # so that most are refined
+    if not checks_the_way_back:
+        monkeypatch.setattr(hamiltonian, "_all_fail", lambda _: True)
+    plan = TrajectoryPlan(Trajectories(SHAPE, 0.6), 3, Gaussian(SHAPE), 0.0)
+    assert (error_after(TrajectoryChain, plan, n_chains=1500) < LIMIT) == checks_the_way_back
+
+
+def test_multilevel_chain_is_exact():
+    assert multilevel_error() < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [(Conditional, "log_density"), (multilevel, "_kinetic")]
+)
+def test_multilevel_chain_breaks_without(owner, name, monkeypatch):
+    monkeypatch.setattr(owner, name, lambda *_: 0.0)
+    assert multilevel_error() > LIMIT
 
 
 def test_mixture_density_is_normalised_and_matches_its_draws():

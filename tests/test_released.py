@@ -22,8 +22,8 @@ STORED = Path(__file__).parent / "stored"
 API = {
     "step.SSVN": (
         "vars",
-        "n_particles step_size damping curvature solver init init_spread executor model rng "
-        "compile_kwargs",
+        "n_particles correction step_size damping curvature solver init init_spread executor "
+        "checkpoint model rng compile_kwargs initial_point blocked",
     ),
     "particles.sample_particles": (
         "draws",
@@ -32,6 +32,8 @@ API = {
         "compile_kwargs",
     ),
     "evidence.log_evidence": ("idata", ""),
+    "diagnosis.diagnose": ("idata", ""),
+    "thinning.stein_thin": ("idata n", "model"),
     "diagnostics.mmd": ("idata reference", "var_names bandwidth per_draw"),
     "plots.plot_pp": ("idata reference", "var_names"),
     "plots.plot_moments": ("idata reference", "var_names"),
@@ -39,7 +41,8 @@ API = {
 }
 STATS = (
     "lp jump_acceptance local_acceptance n_logp n_grad n_hessian draws_since_move n_divergent "
-    "log_excess log_mean_weight ensemble_lp pool_size pool_efficiency pool_thin_mass warning"
+    "log_excess log_mean_weight ensemble_lp pool_size pool_efficiency pool_thin_mass warning "
+    "diverging mode n_modes n_climbs n_screened trouble trouble_variable unverified_prior"
 )
 
 

@@ -15,8 +15,8 @@ def test_ensemble_runs_on_and_ignores_the_chain():
     first, second = banana_sampler(1, chain_seed=2), banana_sampler(1, chain_seed=3)
     cycles, particles = first.adaptation.history.n_cycles, first.adaptation.ensemble.position
     second.chain.move_to(np.array([6.0, 36.0]))
-    assert not np.array_equal(take(first, 2000), take(second, 2000))
-    assert first.adaptation.history.n_cycles >= cycles + 4
+    assert not np.array_equal(take(first, 4500), take(second, 4500))
+    assert first.adaptation.history.n_cycles == cycles + 3
     assert not np.array_equal(first.adaptation.ensemble.position, particles)
     assert np.array_equal(first.adaptation.ensemble.position, second.adaptation.ensemble.position)
     assert np.array_equal(

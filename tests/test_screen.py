@@ -2,8 +2,12 @@
 
 import os
 import pty
+import re
+import signal
 import subprocess
 import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import cloudpickle
 import nbformat
@@ -28,6 +32,15 @@ with open("model.pkl", "rb") as file, pickle.load(file):
         step = SSVN(n_particles=4, executor=ThreadPoolExecutor(1) if cores > 1 else None)
         pm.sample(200, tune=100, chains=2, cores=cores, step=step, random_seed=1)
 """
+SLOW_PROGRAM = """
+import signal, time
+import pymc as pm
+from pymc_ssvn import SSVN, sample_particles
+from tests.black_boxes import BlackBox, model_of
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with model_of(BlackBox(lambda x: time.sleep(0.3) or -x @ x)):
+    """
 
 
 @pytest.fixture(scope="module")
@@ -48,23 +61,52 @@ def assert_warnings_remain(text):
     assert parallel.count("Passcores=1topm.sampletousetheexecutor") == 1
 
 
-def test_in_a_terminal(folder):
+@contextmanager
+def terminal(program, folder):
+    """Yields the process, and the text of its screen each time that it changes."""
     ours, theirs = pty.openpty()
     env = os.environ | {"TERM": "xterm", "COLUMNS": str(COLUMNS), "LINES": str(LINES)}
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
-    with subprocess.Popen([sys.executable, "-c", PROGRAM], cwd=folder, env=env, **streams) as child:
-        os.close(theirs)
-        screen = pyte.Screen(COLUMNS, LINES)
-        stream = pyte.ByteStream(screen)
-        with pytest.raises(OSError, match="Input/output"):  # noqa: PT012  (how a terminal closes)
+
+    def frames():
+        stream = pyte.ByteStream(screen := pyte.Screen(COLUMNS, LINES))
+        with suppress(OSError):  # that is how a terminal closes
             while output := os.read(ours, 2**16):
                 stream.feed(output)
-            raise OSError("Input/output ended")
-    os.close(ours)
-    text = "\n".join(screen.display)
+                yield "\n".join(screen.display)
+
+    with subprocess.Popen([sys.executable, "-c", program], cwd=folder, env=env, **streams) as child:
+        os.close(theirs)
+        try:
+            yield child, frames()
+        finally:
+            os.close(ours)
+
+
+def test_in_a_terminal(folder):
+    with terminal(PROGRAM, folder) as (child, frames):
+        *_, text = frames
     assert child.returncode == 0, text
     assert_warnings_remain(text)
     assert text.count("Progress") == 2  # no frame of the bar was left behind
+    assert "SSVN is compiling" in text
+
+
+@pytest.mark.parametrize(
+    ("call", "stage"),
+    [("pm.sample(step=SSVN(), cores=2)", "searching"), ("sample_particles()", "Climbing")],
+)
+def test_a_slow_start_shows_its_calls_and_heeds_ctrl_c(call, stage):
+    with terminal(SLOW_PROGRAM + call, Path(__file__).parents[1]) as (child, frames):
+        counts = set()
+        for text in frames:
+            counts.update(re.findall(stage + r"\D+(?:0% -:--:-- )?([1-9]\d*)", text))
+            if len(counts) > 3:
+                break
+        assert len(counts) > 3, text
+        child.send_signal(signal.SIGINT)
+        list(frames)
+    assert child.returncode != 0  # a whole run would take hours
 
 
 def test_in_a_notebook(folder):

@@ -11,7 +11,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_ssvn import SSVN
-from pymc_ssvn.chain.chain import Chain
+from pymc_ssvn.chain.jumps import JumpChain
 from tests.checks import assert_follows, sample, warnings_of
 
 
@@ -64,11 +64,11 @@ def test_a_seed_fixes_the_draws(regression, regression_step, cores, context):
     second = sample(regression, regression_step, draws=300, cores=cores, mp_ctx=context)
     np.testing.assert_array_equal(first.posterior["mu"], second.posterior["mu"])
     np.testing.assert_array_equal(first.sample_stats["n_logp"], second.sample_stats["n_logp"])
-    assert not np.array_equal(*first.sample_stats["ensemble_lp"].values)
+    assert not np.isin(*first.posterior["mu"].values).any()
 
 
 def test_ctrl_c_keeps_the_draws_so_far(regression, regression_step, monkeypatch):
-    run, seen = Chain.run, []
+    run, seen = JumpChain.run, []
 
     def interrupted(*args):
         if len(seen) > 400:
@@ -76,7 +76,7 @@ def test_ctrl_c_keeps_the_draws_so_far(regression, regression_step, monkeypatch)
         return run(*args)
 
     whole = sample(regression, regression_step, chains=1)
-    monkeypatch.setattr(Chain, "run", interrupted)
+    monkeypatch.setattr(JumpChain, "run", interrupted)
     part = sample(regression, regression_step, chains=1, callback=lambda **kw: seen.append(kw))
     n = len(seen) - 100
     assert 300 < n < 1000
@@ -87,8 +87,8 @@ def test_blas_has_one_thread_inside_and_is_restored(regression, regression_step,
     def threads():
         return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
 
-    run, inside = Chain.run, set()
-    monkeypatch.setattr(Chain, "run", lambda *args: inside.update(threads()) or run(*args))
+    run, inside = JumpChain.run, set()
+    monkeypatch.setattr(JumpChain, "run", lambda *args: inside.update(threads()) or run(*args))
     with threadpool_limits(2):
         before = threads()
         sample(regression, regression_step, draws=5, chains=1, blas_cores=None)
@@ -144,6 +144,8 @@ def test_options_keep_the_posterior(regression, options):
         ("init", {"mu": 0}),
         ("init_spread", 0),
         ("executor", 2),
+        ("checkpoint", 2),
+        ("correction", "exact"),
     ],
 )
 def test_a_bad_option_is_named(regression, name, value):
@@ -174,11 +176,15 @@ def test_an_impossible_start_names_the_term():
 
 
 @pytest.mark.parametrize(
-    ("dim", "options", "way_out"),
-    [(50_000, {}, "NUTS"), (100, {"n_particles": 2000, "solver": "cholesky"}, "n_particles")],
+    ("dim", "options", "refusal"),
+    [
+        (50_000, {}, "limit of SSVN is 10,000. Use NUTS"),
+        (100, {"n_particles": 2000, "solver": "cholesky"}, "memory, and the limit is.*n_particles"),
+        (9000, {"correction": None}, "memory, and the limit is.*NUTS"),
+    ],
 )
-def test_a_size_beyond_memory_is_refused(dim, options, way_out):
+def test_too_large_a_size_is_refused(dim, options, refusal):
     with pm.Model():
         pm.Normal("x", shape=dim)
-        with pytest.raises(ValueError, match=f"memory, and the limit is.*{way_out}"):
+        with pytest.raises(ValueError, match=refusal):
             SSVN(**options)

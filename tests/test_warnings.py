@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 import pytest
 from pymc.exceptions import SamplingError
 
-from pymc_ssvn import diagnose
-from pymc_ssvn.chain.chain import Chain
+from pymc_ssvn import SSVN, diagnose
+from pymc_ssvn.chain.jumps import JumpChain
 from pymc_ssvn.sampler.history import History
 from tests.checks import sample, warnings_of
 
@@ -52,15 +52,15 @@ def test_unsettled_warm_up(regression, regression_step, monkeypatch, caplog):
 
 
 def test_stuck_chain(regression, regression_step, monkeypatch):
-    run = Chain.run
+    run = JumpChain.run
 
     def from_a_spike(chain, *args):
         chain.logp = 1e3
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Chain, "_step_locally", lambda self, weight, plan: weight)
+            patch.setattr(JumpChain, "_step_locally", lambda self, weight, plan: weight)
             return run(chain, *args)
 
-    monkeypatch.setattr(Chain, "run", from_a_spike)
+    monkeypatch.setattr(JumpChain, "run", from_a_spike)
     idata = sample(regression, regression_step)
     assert ["stuck" in message for message in warnings_of(idata)] == [True, True]
     assert idata.sample_stats["draws_since_move"].max() == 1000
@@ -72,9 +72,9 @@ def test_a_ridge_too_tangled_to_cover():
         x = pm.Flat("z", shape=13) @ rotation
         parents = x[[0, 0, 0, 0, *range(1, 9)]]
         pm.Potential("ridge", -10 * (x[0] - 1) ** 2 - 20 * ((x[1:] - parents**2) ** 2).sum())
-    messages = warnings_of(sample(model))
-    assert messages
-    assert all("Raise `n_particles`" in message for message in messages)
+    report = diagnose(sample(model, SSVN(model=model, n_particles=8)))
+    assert not report.ok
+    assert all("Raise `n_particles`" in advice for advice in report.advice)
 
 
 def test_modes_that_jumps_cannot_join():

@@ -133,4 +133,4 @@ def acceptance(candidates: Candidate) -> Array:
 def step_size_change(candidates: Candidate) -> float:
     """The log of the factor that would bring the batch's acceptance nearer to its target."""
     inside = candidates.logp > -np.inf  # a shorter step does not make a wall any softer
-    return float(acceptance(candidates)[inside].sum() / max(inside.sum(), 1) - TARGET_ACCEPTANCE)
+    return float(acceptance(candidates)[inside].sum() / (inside.sum() or 1) - TARGET_ACCEPTANCE)

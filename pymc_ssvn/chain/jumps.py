@@ -9,6 +9,7 @@ from pymc_ssvn.chain.base import Chain, log_means, log_weights
 from pymc_ssvn.chain.hamiltonian import Trajectories, refined_trajectory
 from pymc_ssvn.chain.newton import newton_step
 from pymc_ssvn.chain.tally import HARMFUL_STAY, Draw
+from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.proposal.gaussian import Shape
 from pymc_ssvn.proposal.mixture import Distribution
@@ -34,8 +35,8 @@ class JumpPlan:
             return 0.0
         return STEEPNESS * (log_weight - self.log_stuck_weight)
 
-    def always_local(self) -> "JumpPlan":
-        return replace(self, n_local=1, log_stuck_weight=-math.inf)
+    def always_local(self, n_steps: int) -> "JumpPlan":
+        return replace(self, n_local=n_steps, log_stuck_weight=-math.inf)
 
     def cheapest(self) -> "JumpPlan":
         return replace(self, n_jumps=1, n_local=0)
@@ -91,9 +92,10 @@ class JumpChain(Chain[JumpPlan]):
         bar = math.log(1 - rng.random()) + plan.log_local_rate(weight) - candidate.log_ratio.item()
         if not bar < 0:
             return weight
-        new_weight = (candidate.logp - plan.proposal.log_density(candidate.position)).item()
+        there = wrapped(self._target, candidate.position)
+        new_weight = (candidate.logp - plan.proposal.log_density(there)).item()
         if not plan.log_local_rate(new_weight) > bar:
             return weight
-        self.position, self.logp = candidate.position[0], candidate.logp.item()
+        self.position, self.logp = there[0], candidate.logp.item()
         self.tally.steps_accepted += 1
         return new_weight

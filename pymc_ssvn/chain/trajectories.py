@@ -7,6 +7,7 @@ import numpy as np
 from pymc_ssvn.chain.base import Chain, log_means, log_weights
 from pymc_ssvn.chain.hamiltonian import Trajectories, refined_trajectory
 from pymc_ssvn.chain.tally import Draw
+from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.proposal.mixture import Distribution
 
@@ -35,7 +36,8 @@ class TrajectoryChain(Chain[TrajectoryPlan]):
                 candidate, failed = refined_trajectory(self._target, here, plan.trajectories, rng)
                 diverged |= failed
                 if candidate.log_ratio.item() > -rng.standard_exponential():
-                    self.position, self.logp = candidate.position[0], candidate.logp.item()
+                    self.position = wrapped(self._target, candidate.position[0])
+                    self.logp = candidate.logp.item()
                     accepted += 1
             tally.steps += plan.n_trajectories
             tally.steps_accepted += accepted

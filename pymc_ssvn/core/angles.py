@@ -8,7 +8,11 @@ TURN = 2 * np.pi
 
 
 class OneTurn:
-    """A target cut open, on each angle, in the widest gap between the given points."""
+    """A target cut open, on each angle, in the widest gap between the given points.
+
+    Only `logp`, which jumps use, ends at the cut. A local move may cross it, and is then wrapped.
+    A mixture folds its draws back across it, so that it can follow a ridge that winds around.
+    """
 
     def __init__(self, target: Target, angles: Index, position: Array) -> None:
         self._target, self._angles = target, angles
@@ -22,15 +26,27 @@ class OneTurn:
         wrapped[..., self._angles] = self._cut + (position[..., self._angles] - self._cut) % TURN
         return wrapped
 
+    def folded(self, position: Array) -> Array:
+        """Wrap the rows that lie past one cut only, and by less than half a turn."""
+        overshoot = np.abs(position[:, self._angles] - self._cut - TURN / 2) - TURN / 2
+        near = ((overshoot > 0).sum(axis=1) == 1) & (overshoot.max(axis=1) < TURN / 2)
+        return np.where(near[:, None], self.wrap(position), position)
+
+    def unfolded(self, position: Array) -> Array:
+        """All that `folded` takes to each row, along a new first axis."""
+        images = np.repeat(position[None], 1 + len(self._angles), axis=0)
+        for image, angle, cut in zip(images[1:], self._angles, self._cut, strict=True):
+            image[:, angle] += np.where(position[:, angle] - cut < TURN / 2, TURN, -TURN)
+        return images
+
     def logp(self, position: Array) -> Array:
         return self._target.logp(self._blanked(position))
 
     def gradient(self, position: Array) -> tuple[Array, Array]:
-        return self._target.gradient(self._blanked(position))
+        return self._target.gradient(position)
 
     def expand(self, position: Array, kinds: Index | int = 0) -> Points:
-        points = self._target.expand(self._blanked(position), kinds)
-        return Points(position, points.logp, points.gradient, points.curvature)
+        return self._target.expand(position, kinds)
 
     def _blanked(self, position: Array) -> Array:
         """A NaN position has no density, and costs no evaluation."""

@@ -53,7 +53,7 @@ class Points(Rows):
 
     @classmethod
     def cleaned(cls, position: Array, logp: Array, gradient: Array, curvature: Array) -> Self:
-        """Give a logp of `-inf`, and harmless derivatives, to each point where any is not finite."""
+        """Give a logp of `-inf`, and harmless derivatives, wherever any is not finite."""
         failed = ~np.isfinite(logp + (gradient**2).sum(axis=1) + (curvature**2).sum(axis=(1, 2)))
         logp[failed], gradient[failed], curvature[failed] = -np.inf, 0, np.eye(position.shape[1])
         return cls(position, logp, gradient, curvature)

@@ -32,7 +32,8 @@ class Conditional:
 
     def log_density(self, residual: Array) -> float:
         """Of the effects, at the position that has this residual."""
-        return self.factor.log_determinant - _log_normaliser(residual) - residual @ residual / 2
+        log_peak = self.factor.log_determinant - _log_normaliser(residual)
+        return log_peak - float(residual @ residual) / 2
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.core.linalg import row_chunks
 
+ROUNDING = 1e-9  # relative to the largest change that a nudge makes
 NUDGE = 1e-3  # relative; short of most walls, and far beyond rounding
 
 
@@ -84,13 +85,16 @@ class Sparsity:
         return band, change[self.colours[n:]] / steps[n:, None]
 
 
-def _pattern(gradient: Callable[[Array], Array], at: Array, axes: Index, most: int) -> sparse.csr_array | None:
-    """Which gradients change at all when each coordinate moves."""
+def _pattern(
+    gradient: Callable[[Array], Array], at: Array, axes: Index, most: int
+) -> sparse.csr_array | None:
+    """Which gradients change when each coordinate moves."""
     here, parts, n_dense = gradient(at[None])[:, axes], [], 0
     for rows in row_chunks(len(axes), len(at)):
         moved = np.repeat(at[None], len(axes[rows]), axis=0)
         moved[np.arange(len(moved)), axes[rows]] += NUDGE * np.maximum(np.abs(at[axes[rows]]), 1)
-        changed = gradient(moved)[:, axes] != here
+        change = np.abs(gradient(moved)[:, axes] - here)
+        changed = change > ROUNDING * change.max(axis=1, keepdims=True)
         parts.append(sparse.csr_array(changed))
         if (n_dense := n_dense + np.sum(changed.sum(axis=1) > most)) > most:
             return None

@@ -129,7 +129,7 @@ class Checkpoint:
 
 
 def resumed(rng: np.random.Generator, checkpoint: Checkpoint | None) -> np.random.Generator:
-    """A run with no seed of the user's takes that of the first such run, so that it can repeat it."""
+    """A run with no seed of the user's takes that of the first such run, and so repeats it."""
     seed = rng.bit_generator.seed_seq
     if checkpoint is None or not isinstance(seed, np.random.SeedSequence):
         return rng

@@ -118,10 +118,8 @@ def _symbolic_curvatures(graph: FlatGraph, curvature: Curvature | None) -> list[
     """Which to try, until one compiles."""
     if curvature is None or callable(curvature):
         return []
-    if curvature == "auto" and graph.position.type.shape[0] > MOST_SYMBOLIC_DIMENSIONS:
-        return []
-    if curvature == "auto" and graph.compiles_slowly():
-        _log.info("SSVN takes the Hessian by finite differences, to save a long compilation.")
+    is_large = graph.position.type.shape[0] > MOST_SYMBOLIC_DIMENSIONS
+    if curvature == "auto" and (is_large or graph.compiles_slowly()):
         return []
     if curvature == "gauss-newton":
         return ["gauss-newton", "hessian"]

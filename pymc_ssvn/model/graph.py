@@ -17,6 +17,8 @@ from pytensor.tensor.random.type import RandomType
 from pymc_ssvn.model.compiled import contents
 from pymc_ssvn.model.layout import Point
 
+SMALL_GRAPH = 60  # operations; a regression or a hierarchy has about 30, and a mixture 70
+
 
 class FlatGraph:
     """Rewrites graphs of the value variables as graphs of `position` and `context`."""
@@ -81,8 +83,11 @@ class FlatGraph:
         return clone_replace(pushed, {cotangent: pt.zeros_like(vector)}, rebuild_strict=False)
 
     def compiles_slowly(self) -> bool:
-        """Loops, and algebra on matrices that vary, have second derivatives that compile slowly."""
-        for node in {var.owner for var in ancestors([self.logp]) if var.owner}:
+        """The Hessian of a large graph does, or of a loop, or of algebra on a varying matrix."""
+        nodes = {var.owner for var in ancestors([self.logp]) if var.owner}
+        if len(nodes) > SMALL_GRAPH:
+            return True
+        for node in nodes:
             op = getattr(node.op, "core_op", node.op)
             if isinstance(op, Scan):
                 return True

@@ -77,9 +77,15 @@ def unverified_priors(model: pm.Model) -> list[str]:
     return [
         rv.name
         for rv in model.free_RVs
-        if not all(isinstance(op, NORMALISED) for op in _distributions(model, rv))
+        if not all(map(_is_normalised, _distributions(model, rv)))
         or not all(type(link).__module__.startswith("pymc.") for link in transform_links(model, rv))
     ]
+
+
+def _is_normalised(op: Op) -> bool:
+    """PyMC 6 may build a LogitNormal as a CustomDist, which only its name gives away."""
+    by_name = isinstance(op, SymbolicRandomVariable) and type(op).__name__ == "LogitNormal"
+    return by_name or isinstance(op, NORMALISED)
 
 
 def _distributions(model: pm.Model, rv: Variable) -> Iterator[Op]:

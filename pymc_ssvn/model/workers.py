@@ -150,7 +150,8 @@ def _unregister(client: Any, name: str, owner: int) -> None:
 def _evaluate_on_dask(plugin: str, token: str, *task: Any) -> Result | None:
     from distributed import get_worker
 
-    return _evaluate(token, get_worker().plugins[plugin].payload, *task)
+    holder: Any = get_worker().plugins[plugin]
+    return _evaluate(token, holder.payload, *task)
 
 
 def _evaluate(

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
 
+from pymc_ssvn.core.angles import OneTurn
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import row_chunks
 from pymc_ssvn.proposal.langevin import LangevinGaussians
+
+LOWEST_EXPONENT = -200  # exp is slow where it underflows
 
 
 class Distribution(Protocol):
@@ -24,6 +28,7 @@ class Mixture:
     broad: Sequence[Distribution]
     local: LangevinGaussians
     weights: Array
+    turn: OneTurn | None = None
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         chosen = np.searchsorted(np.cumsum(self.weights[:-1]), rng.random(n), side="right")
@@ -33,12 +38,12 @@ class Mixture:
                 position[rows] = distribution.draw(len(rows), rng)
         is_local = chosen >= len(self.broad)
         position[is_local] = self.local.draw(chosen[is_local] - len(self.broad), rng)
-        return position
+        return position if self.turn is None else self.turn.folded(position)
 
     def log_density(self, position: Array) -> Array:
-        broad, result = self._broad_log_densities(position), np.empty(len(position))
+        (images, broad), result = self._images(position), np.empty(len(position))
         for rows in row_chunks(len(position), len(self.weights) + position.shape[1] ** 2 // 2):
-            densities, top = self._scaled(position[rows], broad[:, rows])
+            densities, top = self._scaled(images[:, rows], broad[..., rows])
             result[rows] = top + np.log(self.weights @ densities)
         return result
 
@@ -47,16 +52,19 @@ class Mixture:
 
         There is a row for each component and a column for each position.
         """
-        return self._scaled(position, self._broad_log_densities(position))
+        return self._scaled(*self._images(position))
 
-    def _broad_log_densities(self, position: Array) -> Array:
-        return np.array([distribution.log_density(position) for distribution in self.broad])
+    def _images(self, position: Array) -> tuple[Array, Array]:
+        """Where each position may have been drawn, and the broad log densities there."""
+        images = position[None] if self.turn is None else self.turn.unfolded(position)
+        return images, np.array([[part.log_density(x) for part in self.broad] for x in images])
 
-    def _scaled(self, position: Array, broad: Array) -> tuple[Array, Array]:
-        densities = np.empty((len(self.weights), len(position)))
-        densities[: len(broad)] = broad
-        self.local.log_densities(position, out=densities[len(broad) :])
-        top = densities.max(axis=0)
+    def _scaled(self, images: Array, broad: Array) -> tuple[Array, Array]:
+        densities = np.empty((len(images), len(self.weights), images.shape[1]))
+        densities[:, : len(self.broad)] = broad
+        for image, out in zip(images, densities, strict=True):
+            self.local.log_densities(image, out=out[len(self.broad) :])
+        top = densities.max(axis=(0, 1))
         densities -= top
-        np.fmax(densities, -200, out=densities)  # exp is slow where it underflows
-        return np.exp(densities, out=densities), top
+        np.fmax(densities, LOWEST_EXPONENT, out=densities)
+        return reduce(np.add, np.exp(densities, out=densities)), top

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Index, Points, Rows
+from pymc_ssvn.core.angles import OneTurn
+from pymc_ssvn.core.interface import Array, Index, Points, Rows, Target
 from pymc_ssvn.proposal.autoregressive import Autoregressive
 from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.proposal.langevin import TIMES, LangevinGaussians
@@ -17,8 +18,9 @@ DORMANT_WEIGHT = 0.002  # the least for the others, from which EM can revive the
 NEWCOMER_WEIGHT = 0.3  # the most for a cycle's new components together, or for a new fit
 NEGLIGIBLE_WEIGHT = 1e-6
 EM_ROUNDS = 4
+WEIGHT_POWER = 1.5  # in what a component is worth: 1 would ask only how alone it stands
 USUAL_PARTICLES = 32  # fewer do not shrink the pool or its samples
-LOCAL_PER_PARTICLE = 24
+LOCAL_PER_PARTICLE = 48
 MATRIX_ELEMENTS = 2**20  # bounds the local components' memory and cost in many dimensions
 
 
@@ -44,9 +46,10 @@ class Coverage:
 
 class Pool:
     def __init__(
-        self, points: Points, shape: Shape, slices: Distribution, n_particles: int, n_kinds: int
+        self, target: Target, points: Points, shape: Shape, slices: Distribution, n_particles: int
     ) -> None:
-        self._n_variants = n_kinds * len(TIMES)
+        self._n_variants = target.n_curvatures * len(TIMES)
+        self._turn = target if isinstance(target, OneTurn) else None
         self._capacity = capacity(n_particles, len(shape.mean))
         gaussian, student = Gaussian(shape), HeavyTailed(shape)
         self.broad: list[Distribution] = [gaussian, slices, gaussian, student, student]
@@ -57,7 +60,7 @@ class Pool:
 
     @property
     def proposal(self) -> Mixture:
-        return Mixture(tuple(self.broad), self.local, self._records.weight)
+        return Mixture(tuple(self.broad), self.local, self._records.weight, self._turn)
 
     def exploring(self) -> Mixture:
         """The proposal, tilted towards its edges: its light, its new and its broad components."""
@@ -101,13 +104,21 @@ class Pool:
         weight = NEWCOMER_WEIGHT * promise * np.fmin(fills_gap, 1 / len(points))
 
         old = self._records.weight[N_BROAD:]
-        heaviest = np.argsort(-old)[: max(self._capacity - len(new), 0)]
+        room = max(self._capacity - len(new), 0)
+        heaviest = np.argsort(-(old if len(old) <= room else self._worth()))[:room]
         kept = np.sort(heaviest[old[heaviest] > NEGLIGIBLE_WEIGHT])
         records = self._records[np.concatenate([np.arange(N_BROAD), N_BROAD + kept])]
         self.local = self.local[kept] + new
         self._records = replace(records, novelty=np.zeros(len(records)))
         self._records += Records(weight, variant, promise)
         self._set_weights(self._records.weight)
+
+    def _worth(self) -> Array:
+        """How much each local component would be missed: a light one too, if it stands alone."""
+        weight, centre = self._records.weight[N_BROAD:], self.local.centre
+        return weight**WEIGHT_POWER * np.exp(
+            self.local.log_peak - self.proposal.log_density(centre)
+        )
 
     def set_shapes(self, moments: Shape, scores: Shape) -> None:
         gaussian, student = Gaussian(scores), HeavyTailed(moments)

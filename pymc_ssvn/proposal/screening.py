@@ -1,4 +1,4 @@
-"""Delayed acceptance (Christen and Fox 2005): an emulator turns offers away before they cost a call.
+"""Delayed acceptance (Christen and Fox 2005): an emulator turns offers away for free.
 
 An offer from q passes with a chance a(z) that the emulator sets. The chain treats q a as its
 proposal's density and a failed offer as a rejection, so any emulator leaves the draws exact.

@@ -9,7 +9,9 @@ from pymc_ssvn.chain.base import Chain
 from pymc_ssvn.core.interface import Array, Index, Target
 from pymc_ssvn.sampler.findings import Findings
 
-Stage = Enum("Stage", "WAITING SEARCHING ADAPTING SAMPLING", start=0)  # type: ignore[misc]
+
+class Stage(Enum):
+    WAITING, SEARCHING, ADAPTING, SAMPLING = range(4)
 
 
 class EnsembleStats(NamedTuple):
@@ -36,7 +38,10 @@ class Adaptation(Protocol):
 
     target: Target
     axes: Index  # the coordinates in which the particles move
-    findings: Findings | None  # in those coordinates
+
+    @property
+    def findings(self) -> Findings | None:
+        """In those coordinates."""
 
     @property
     def particles(self) -> Array: ...

@@ -38,4 +38,4 @@ class ConditionalSampler(Sampler):
     def _plan(self) -> Any:
         """The pool cannot follow the other variables, but a local step can."""
         plan = self.adaptation.plan()
-        return plan.always_local() if isinstance(plan, JumpPlan) else plan
+        return plan.always_local(1) if isinstance(plan, JumpPlan) else plan

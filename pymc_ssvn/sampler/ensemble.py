@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_ssvn.chain.hamiltonian import Trajectories, acceptance, step_size_change, trajectory
+from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.interface import Array, Index, Points, Target
 from pymc_ssvn.proposal.gaussian import Shape
 
@@ -50,7 +51,7 @@ class Ensemble:
         candidates = trajectory(self._target, position, shape, self.step_size, n_steps, rng)
         self.step_size = min(self.step_size * np.exp(2 * step_size_change(candidates)), 1.0)
         accepted = rng.random(len(position)) < acceptance(candidates)
-        return np.where(accepted[:, None], candidates.position, position)
+        return np.where(accepted[:, None], wrapped(self._target, candidates.position), position)
 
     def flow(self, position: Array, curvature: Array, rng: np.random.Generator) -> bool:
         """One sSVN update from `position`. Returns whether any particle had a gradient there."""

@@ -21,6 +21,11 @@ class Findings:
     modes: Modes
     slices: SliceProducts
 
+    @property
+    def has_several_modes(self) -> bool:
+        """With any weight to speak of."""
+        return bool(np.count_nonzero(self.slices.weights) > 1)
+
 
 def search(
     target: Target,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_ssvn.chain.tally import Tally
-from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.core.interface import Array, Index, Points
 from pymc_ssvn.sampler.adaptation import EnsembleStats, RunawayError, Stage
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.pool_adaptation import MOST_SPREAD
@@ -21,6 +21,7 @@ class FlowSampler:
     """Each chain has an ensemble of its own, so that R-hat can compare them."""
 
     settled = True
+    _points: Points
 
     def __init__(
         self, problem: Problem, n_particles: int, dynamics: Dynamics, rng: np.random.Generator

@@ -16,6 +16,7 @@ KEPT = 12  # cycles
 FEWEST_CYCLES, ENOUGH_CYCLES = 3, 32  # the pool reaches into a tail one cycle at a time
 THIN = 4.0  # the pool is thin where the posterior exceeds its proposal by this factor
 TOLERATED_THIN_MASS = 0.005
+PATIENT_CYCLES = 72  # while the pool is still thin somewhere
 SIMPLE_MISFIT = 0.6  # in logp
 LOG_LIMIT = 30  # keeps one wild sample from overflowing a mean
 
@@ -66,8 +67,9 @@ class History:
     def is_simple(self) -> bool:
         return statistics.median(cycle.misfit for cycle in self._latest) < SIMPLE_MISFIT
 
-    def is_ready(self, informed: bool) -> bool:
-        """`informed` says that earlier draws of this posterior have been put to the pool.
+    def is_ready(self, informed: bool, patient: bool) -> bool:
+        """`informed` says that earlier draws of this posterior have been put to the pool, and
+        `patient` that more cycles are cheap and can help.
 
         A pool can look complete with a tail missing. Only such draws, or a simple shape, are
         grounds to stop early.
@@ -75,7 +77,9 @@ class History:
         covered = self.thin_mass < TOLERATED_THIN_MASS
         if covered and (informed or self.is_simple):
             return self.n_cycles >= FEWEST_CYCLES
-        return self.n_cycles >= ENOUGH_CYCLES and (covered or self._is_steady())
+        if covered:
+            return self.n_cycles >= ENOUGH_CYCLES
+        return self.n_cycles >= (PATIENT_CYCLES if patient else ENOUGH_CYCLES) and self._is_steady()
 
     @property
     def _latest(self) -> list[Cycle]:

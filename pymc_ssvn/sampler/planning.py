@@ -17,7 +17,7 @@ POOR_EFFICIENCY = 0.25
 EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat around this
 MOST_JUMPS = 48
 SCREENED_FACTOR = 4  # more offers, as most are then free; they shorten the stays in thin places
-LOCAL_CHANCES = 4
+LOCAL_CHANCES = 16  # in a draw; they are taken only where the pool is thin
 NEWTON_SHARES = (0.1, 0.7)  # of the local steps: each kind frees the chain where the other fails
 STUCK_EXCESS = 3  # times the jumps in a draw: the chain would stay about that many draws
 
@@ -33,6 +33,7 @@ def jump_plan(adaptation: "PoolAdaptation") -> JumpPlan:
         emulator = Emulator.fit(position, logp, adaptation.findings.modes.assign)
         proposal = Screened(proposal, emulator, log_evidence, efficiency / EFFECTIVE_JUMPS)
         n_jumps *= SCREENED_FACTOR
+    reach = max(float(np.linalg.norm(shape.whiten @ adaptation.shapes.moments.root, 2)), 1)
     return JumpPlan(
         proposal,
         log_evidence,
@@ -42,7 +43,7 @@ def jump_plan(adaptation: "PoolAdaptation") -> JumpPlan:
         newton_share=_newton_share(efficiency, adaptation.target.gradient_calls),
         shape=shape,
         curvature_kind=int(pool.weight_by_curvature().argmax()),
-        trajectories=Trajectories(shape, adaptation.ensemble.step_size),
+        trajectories=Trajectories(shape, adaptation.ensemble.step_size, reach),
     )
 
 

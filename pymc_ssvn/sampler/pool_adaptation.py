@@ -30,7 +30,7 @@ class PoolAdaptation:
         self, findings: Findings, settings: Settings, earlier: Array, rng: np.random.Generator
     ) -> None:
         """`earlier` has any draws of an earlier run."""
-        self.findings: Findings = findings
+        self.findings = findings
         self.target, self.settings = findings.target, settings
         n, ends = settings.n_particles, findings.modes.ends
         picked = representatives(ends.position, n, rng)
@@ -41,7 +41,7 @@ class PoolAdaptation:
         self.axes = np.arange(len(shape.mean))
         self.ensemble = Ensemble(self.target, ends[picked], settings.update)
         self.shapes = ShapeFitter(shape, n)
-        self.pool = Pool(first_points, shape, findings.slices, n, self.target.n_curvatures)
+        self.pool = Pool(self.target, first_points, shape, findings.slices, n)
         self.history = History()
         self.evaluated: deque[tuple[Array, Array]] = deque(maxlen=KEPT)  # samples and their logp
         self._fitter = AutoregressiveFitter()
@@ -98,7 +98,8 @@ class PoolAdaptation:
 
     @property
     def is_ready(self) -> bool:
-        return self.history.is_ready(self._informed)
+        patient = self.target.gradient_calls == 1 and not self.findings.modes.exhausted
+        return self.history.is_ready(self._informed, patient)
 
     @property
     def stats(self) -> EnsembleStats:
@@ -127,7 +128,7 @@ class PoolAdaptation:
         """A particle may be stranded far out where the pool is thinnest; a chain must not be."""
         typical = self.ensemble.typical
         by_excess = np.argsort(typical.logp - self.pool.proposal.log_density(typical.position))
-        return rng.choice(by_excess[: 1 + len(typical) // 2])
+        return int(rng.choice(by_excess[: 1 + len(typical) // 2]))
 
     def new_chain(self, rng: np.random.Generator) -> JumpChain:
         typical, row = self.ensemble.typical, self.chosen_particle(rng)

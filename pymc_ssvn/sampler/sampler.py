@@ -15,6 +15,7 @@ from pymc_ssvn.sampler.findings import Findings
 from pymc_ssvn.sampler.warm_up import WarmUp
 
 FIRST_CYCLE = 1000  # draws; the gaps then double, as each cycle has less to add
+TRIAL_STEPS = 4  # local ones in the first draw, so that their acceptance rate has a value
 LONGEST_BLOCK = 250  # draws; what is left of a block at the end of a run is wasted
 
 
@@ -29,7 +30,7 @@ class Sampler:
         warm_up: WarmUp,
         ensemble_rng: np.random.Generator,
         chain_rng: np.random.Generator,
-        on_start: Callable[[], None] = bool,
+        on_start: Callable[[], None] = lambda: None,
     ) -> None:
         self.settled = self.started = self._interleaved = False
         self._tuning, self._ensemble_rng = True, ensemble_rng
@@ -67,7 +68,7 @@ class Sampler:
     def _sample(self) -> Iterator[Block]:
         plan = self.adaptation.plan()
         if isinstance(plan, JumpPlan) and self.adaptation.target.gradient_calls == 1:
-            yield self._run(1, plan.always_local())  # so that their acceptance has a value
+            yield self._run(1, plan.always_local(TRIAL_STEPS))
         while self._tuning:  # these draws are thrown away
             yield self._run(FULL_BATCH, plan.cheapest())
         self.chain.tally.forget_troubles()

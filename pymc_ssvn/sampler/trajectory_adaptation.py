@@ -12,6 +12,7 @@ from pymc_ssvn.chain.hamiltonian import (
     trajectory,
 )
 from pymc_ssvn.chain.trajectories import TrajectoryChain, TrajectoryPlan
+from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.interface import Array, Target
 from pymc_ssvn.proposal.low_rank import LowRankGaussian
 from pymc_ssvn.sampler.adaptation import EnsembleStats, RunawayError
@@ -52,7 +53,8 @@ class TrajectoryAdaptation:
                 self._log_steps += step_size_change(found) * BURN_IN / self._n_cycles
             self._log_steps = np.minimum(self._log_steps, 0)
             accepted = rng.random(len(chance)) < chance
-            self.particles = np.where(accepted[:, None], found.position, self.particles)
+            ends = wrapped(self.target, found.position)
+            self.particles = np.where(accepted[:, None], ends, self.particles)
             self._logp, gradient = self.target.gradient(self.particles)
             self._visited.append((self.particles, gradient))
         self._n_cycles += 1
@@ -92,10 +94,13 @@ class TrajectoryAdaptation:
         return ((ranks - ranks.mean()) / ranks.std()).reshape(paths.shape)
 
     @property
+    def has_been_tried(self) -> bool:
+        return self._n_cycles >= FEWEST_CYCLES
+
+    @property
     def is_ready(self) -> bool:
-        if self._n_cycles < FEWEST_CYCLES:
-            return False
-        return bool(self._ranks.mean(axis=0).var(axis=0).max() < LARGEST_DISAGREEMENT)
+        disagreement = self._ranks.mean(axis=0).var(axis=0).max()
+        return self.has_been_tried and bool(disagreement < LARGEST_DISAGREEMENT)
 
     @property
     def stats(self) -> EnsembleStats:

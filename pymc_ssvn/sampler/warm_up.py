@@ -62,6 +62,9 @@ def warm_up(problem: Problem, settings: Settings, rng: np.random.Generator) -> W
             return pool
         position = pool.particles[rng.choice(len(pool.particles), N_PARTICLES)]
         trajectories = TrajectoryAdaptation(pool.target, position, pool.stats, findings)
+        if findings.has_several_modes:  # trajectories will do only if they pass between those
+            yield from _settle(problem, trajectories, rng, lambda: trajectories.has_been_tried)
+            return trajectories if trajectories.is_ready else pool
     else:
         trajectories = _from_scratch(problem)
 
@@ -148,7 +151,7 @@ def _settle(
     problem: Problem,
     adaptation: Adaptation,
     rng: np.random.Generator,
-    gives_up: Callable[[], bool] = bool,
+    gives_up: Callable[[], bool] = lambda: False,
 ) -> Generator[Block, None, None]:
     problem.announce(Stage.ADAPTING)
     for _ in range(MOST_CYCLES):
@@ -166,7 +169,7 @@ def _is_hopeless(pool: PoolAdaptation) -> bool:
     """
     patience = ENOUGH_CYCLES * min((2 * FEW_DIMENSIONS / len(pool.axes)) ** 3, 1)
     bar = min(pool.ensemble.step_size, POOR_EFFICIENCY / 2)
-    if np.count_nonzero(pool.findings.slices.weights) > 1:
+    if pool.findings.has_several_modes:
         patience, bar = ENOUGH_CYCLES, 1 / MOST_JUMPS
     if pool.history.n_cycles < max(patience, FEWEST_CYCLES) or not pool.settings.local_steps:
         return False

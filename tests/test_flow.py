@@ -1,0 +1,68 @@
+"""`SSVN(correction=...)` hands out one of the paper's particles, and says that it does."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+from pymc_ssvn import SSVN, diagnose, log_evidence
+from pymc_ssvn.stein.dynamics import CORRECTIONS
+from tests.checks import LIMIT, assert_follows, sample, warnings_of
+
+DIM, N_PARTICLES = 6, 4  # so few particles that the published update is far too wide
+
+
+@pytest.fixture(scope="module")
+def normal():
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.Data("unit", np.ones(DIM)))
+    return model
+
+
+@pytest.mark.parametrize("correction", CORRECTIONS)
+def test_the_corrections_remove_the_bias_in_any_units(normal, correction):
+    unit = np.logspace(-4, 4, DIM)
+    pm.set_data({"unit": unit}, model=normal)
+    step_size = 0.6 if correction == "drift" else 0.2
+    step = SSVN(model=normal, n_particles=N_PARTICLES, correction=correction, step_size=step_size)
+    squares = ((sample(normal, step, draws=3000).posterior["x"].values / unit) ** 2).mean(axis=2)
+    z = (squares.mean() - 1) / az.mcse(squares)
+    assert z > LIMIT if correction is None else abs(z) < LIMIT
+
+
+def test_it_says_once_that_it_is_approximate(regression, caplog):
+    idata = sample(regression, SSVN(model=regression, correction=None), draws=100, cores=2)
+    assert caplog.text.count("approximate") == 1
+    assert not diagnose(idata).ok
+    assert "approximate" in diagnose(idata).problems[0]
+    with pytest.raises(ValueError, match="approximate"):
+        log_evidence(idata)
+    # One particle moves in short steps. Particles in turn would look independent.
+    rate = idata.posterior["rate"].values[0]
+    assert np.corrcoef(rate[1:], rate[:-1])[0, 1] > 0.4
+    assert not np.isin(*idata.sample_stats["ensemble_lp"].values).any()
+
+
+def test_a_kink_needs_no_curvature():
+    with pm.Model() as model:
+        pm.Laplace("kinked", 0, 1e3)
+    idata = sample(model, SSVN(model=model, correction=None), draws=2000)
+    assert_follows(idata.posterior["kinked"], stats.laplace(0, 1e3), least_ess=20)
+    assert not warnings_of(idata)
+
+
+def test_a_wall_is_no_error():
+    with pm.Model() as model:
+        pm.Exponential("walled", 1, default_transform=None, initval=1.0)
+    idata = sample(model, SSVN(model=model, correction=None), draws=100)
+    assert idata.posterior["walled"].min() >= 0
+
+
+def test_in_a_compound_step():
+    with pm.Model() as model:
+        pm.Normal("x", pm.Bernoulli("side", 0.5), 1)
+    idata = sample(model, SSVN(model=model, correction=None))
+    x, side = (idata.posterior[name].values for name in ("x", "side"))
+    assert x[side == 1].mean() > x[side == 0].mean()
+    assert "approximate" in diagnose(idata).problems[0]

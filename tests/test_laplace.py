@@ -1,0 +1,99 @@
+"""The sparse Laplace approximation against dense algebra, and multilevel models end to end."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+from pymc_ssvn import SSVN, diagnose, log_evidence
+from pymc_ssvn.laplace.cholesky import BorderedCholesky
+from pymc_ssvn.laplace.sparsity import Sparsity
+from tests.checks import LIMIT, assert_follows, draws_from_grid, sample, total, warnings_of
+
+
+def sparse_precision(n, width, n_border, rng):
+    """A band and a border, with the coordinates shuffled."""
+    rows, columns = np.indices((n, n))
+    pattern = (np.abs(rows - columns) <= width) | (np.maximum(rows, columns) >= n - n_border)
+    entries = rng.normal(size=(n, n)) * pattern
+    matrix = entries + entries.T + np.diag(np.abs(entries + entries.T).sum(axis=1) + 1)
+    order = rng.permutation(n)
+    return matrix[order][:, order]
+
+
+@pytest.mark.parametrize(("width", "n_border"), [(0, 0), (0, 3), (1, 0), (3, 2)])
+def test_sparse_algebra_matches_dense(width, n_border):
+    rng = np.random.default_rng(width + n_border)
+    precision, (at, vector) = sparse_precision(60, width, n_border, rng), rng.normal(size=(2, 60))
+    sparsity = Sparsity.find(lambda x: -x @ precision, at, np.arange(60), most=20)
+    assert sparsity.n_products == 2 * width + 1 + n_border
+
+    steps, axes = rng.uniform(0.1, 1, 60), sparsity.axes
+    gradients = -sparsity.displaced(at, steps) @ precision
+    factor = BorderedCholesky.of(*sparsity.curvature(gradients[:, axes], steps))
+    root = np.linalg.cholesky(precision[axes][:, axes])
+    assert factor.log_determinant == pytest.approx(np.log(root.diagonal()).sum())
+    np.testing.assert_allclose(factor.whiten(vector), root.T @ vector)
+    np.testing.assert_allclose(factor.unwhiten(vector), np.linalg.solve(root.T, vector))
+    np.testing.assert_allclose(factor.whiten_gradient(vector), np.linalg.solve(root, vector))
+
+
+def test_a_dense_hessian_is_declined():
+    precision = sparse_precision(60, 60, 0, np.random.default_rng(0))
+    assert Sparsity.find(lambda x: -x @ precision, np.ones(60), np.arange(60), most=20) is None
+
+
+GRID = (np.arange(4000) + 0.5) / 1000
+
+
+def log_joint(y, design):
+    """Of the readings and each scale on the grid, with the effects integrated out."""
+    values, vectors = np.linalg.eigh(design @ design.T)
+    spread = np.sqrt(1 + GRID[:, None] ** 2 * values)
+    return stats.norm.logpdf(y @ vectors, 0, spread).sum(axis=1) + stats.halfnorm.logpdf(GRID)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_a_funnel_of_150_groups(centred):
+    y = np.random.default_rng(0).normal(0, 1.1, 150)
+    with pm.Model() as model:
+        scale = pm.HalfNormal("scale")
+        raw = pm.Normal("raw", 0, scale if centred else 1, shape=150)
+        effect = pm.Deterministic("effect", raw if centred else scale * raw)
+        pm.Normal("y", effect, 1, observed=y)
+    idata, heights = sample(model, discard_tuned_samples=False), log_joint(y, np.eye(150))
+    scales = draws_from_grid(GRID, heights)
+    assert_follows(idata.posterior["scale"], scales)
+    shrinkage = scales**2 / (1 + scales**2)
+    first = np.random.default_rng(1).normal(shrinkage * y[0], np.sqrt(shrinkage))
+    assert_follows(idata.posterior["effect"][..., 0], first)
+    evidence = log_evidence(idata)
+    assert evidence.reliable
+    assert abs(evidence.value - special.logsumexp(heights, b=1e-3)) < LIMIT * evidence.se
+    assert total(idata, "n_grad") < 30 * 2000  # so not one for each group
+    assert not warnings_of(idata)
+
+
+def test_a_funnel_of_effects_that_are_all_coupled():
+    rng = np.random.default_rng(0)
+    design, y = rng.normal(0, 0.2, (60, 50)), rng.normal(0, 1.05, 60)
+    with pm.Model() as model:
+        effects = pm.Normal("effect", 0, pm.HalfNormal("scale"), shape=50)
+        pm.Normal("y", design @ effects, 1, observed=y)
+    idata = sample(model)
+    assert_follows(idata.posterior["scale"], draws_from_grid(GRID, log_joint(y, design)))
+    assert not warnings_of(idata)
+
+
+def test_trajectories_carry_a_large_model_that_has_no_scales():
+    """A random walk with skewed steps, whose units span a factor of 100."""
+    units = np.logspace(-1, 1, 120)
+    with pm.Model() as model:
+        steps = pm.Deterministic(
+            "steps", np.diff(np.eye(121))[1:].T @ (pm.Flat("x", shape=120) / units)
+        )
+        pm.Potential("walk", pm.logp(pm.Gumbel.dist(0, 1), steps).sum())
+    idata = sample(model, SSVN(model=model))
+    assert_follows(idata.posterior["steps"][..., ::15], stats.gumbel_r())
+    assert idata.sample_stats["pool_size"].max() == 0
+    assert not [problem for problem in diagnose(idata).problems if "Chain" in problem]
