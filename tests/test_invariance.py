@@ -11,7 +11,7 @@ from pymc_ssvn.chain.hamiltonian import Trajectories
 from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
 from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
 from pymc_ssvn.chain.trajectories import TrajectoryChain, TrajectoryPlan
-from pymc_ssvn.laplace.conditional import Conditional
+from pymc_ssvn.laplace.conditional import Conditionals
 from pymc_ssvn.proposal.autoregressive_fit import fit_autoregressive
 from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.proposal.langevin import LangevinGaussians
@@ -88,7 +88,7 @@ def multilevel_error():
     target = Groups()
     marginal = marginal_of(target, np.arange(1), target.exact(2, np.random.default_rng(6)), 3)
     proposal = Gaussian(Shape(np.array([0.5]), np.array([[1.2]])))
-    plan = MultilevelPlan(np.arange(1), proposal, marginal.approximation, 0.0, 1, 2)
+    plan = MultilevelPlan(proposal, marginal.approximation, 0.0, 1, 2)
     return error_after(MultilevelChain, plan, target, n_chains=1200)
 
 
@@ -153,10 +153,10 @@ def test_multilevel_chain_is_exact():
 
 
 @pytest.mark.parametrize(
-    ("owner", "name"), [(Conditional, "log_density"), (multilevel, "_kinetic")]
+    ("owner", "name"), [(Conditionals, "log_density"), (multilevel, "_kinetic")]
 )
 def test_multilevel_chain_breaks_without(owner, name, monkeypatch):
-    monkeypatch.setattr(owner, name, lambda *_: 0.0)
+    monkeypatch.setattr(owner, name, lambda *_: np.float64(0))
     assert multilevel_error() > LIMIT
 
 

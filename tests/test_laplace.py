@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence
-from pymc_ssvn.laplace.cholesky import BorderedCholesky
+from pymc_ssvn.laplace.cholesky import factorise
 from pymc_ssvn.laplace.sparsity import Sparsity
 from tests.checks import LIMIT, assert_follows, draws_from_grid, sample, total, warnings_of
 
@@ -28,14 +28,16 @@ def test_sparse_algebra_matches_dense(width, n_border):
     sparsity = Sparsity.find(lambda x: -x @ precision, at, np.arange(60), most=20)
     assert sparsity.n_products == 2 * width + 1 + n_border
 
-    steps, axes = rng.uniform(0.1, 1, 60), sparsity.axes
-    gradients = -sparsity.displaced(at, steps) @ precision
-    factor = BorderedCholesky.of(*sparsity.curvature(gradients[:, axes], steps))
-    root = np.linalg.cholesky(precision[axes][:, axes])
+    steps, axes = rng.uniform(0.1, 1, (2, 60)), sparsity.axes
+    signs = np.array([-1, 1])[:, None, None]  # the first is not definite, and must harm no other
+    gradients = -signs * sparsity.displaced(np.array([at, at]), steps) @ precision
+    factors = factorise(*sparsity.curvature(gradients[..., axes], steps))
+    assert np.isfinite(factors.log_determinant).all()
+    root, factor, row = np.linalg.cholesky(precision[axes][:, axes]), factors[1:], vector[None]
     assert factor.log_determinant == pytest.approx(np.log(root.diagonal()).sum())
-    np.testing.assert_allclose(factor.whiten(vector), root.T @ vector)
-    np.testing.assert_allclose(factor.unwhiten(vector), np.linalg.solve(root.T, vector))
-    np.testing.assert_allclose(factor.whiten_gradient(vector), np.linalg.solve(root, vector))
+    np.testing.assert_allclose(factor.whiten(row)[0], root.T @ vector)
+    np.testing.assert_allclose(factor.unwhiten(row)[0], np.linalg.solve(root.T, vector))
+    np.testing.assert_allclose(factor.whiten_gradient(row)[0], np.linalg.solve(root, vector))
 
 
 def test_a_dense_hessian_is_declined():

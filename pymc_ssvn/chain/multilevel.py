@@ -5,23 +5,28 @@ it (Knorr-Held and Rue 2002 redraw it), so only the change in the approximation'
 against the jump. A trajectory then renews the residual, exactly where that is standard normal.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssvn.chain.base import Chain
+from pymc_ssvn.chain.base import Chain, log_weights
 from pymc_ssvn.chain.tally import Draw
-from pymc_ssvn.core.interface import Array, Index
-from pymc_ssvn.laplace.conditional import Conditional
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.laplace.conditional import Conditionals, Newton
+from pymc_ssvn.laplace.marginal import Approximation
 from pymc_ssvn.proposal.mixture import Distribution
+
+ANGLE_JITTER = 0.25  # so that no direction keeps coming back to where it began
 
 
 @dataclass(frozen=True)
 class MultilevelPlan:
-    scales: Index
     proposal: Distribution  # of the scales
-    approximation: Callable[[Array], Conditional]
+    approximation: Approximation
     log_evidence: float
     n_jumps: int
     n_steps: int  # in the residual's trajectory
@@ -30,67 +35,76 @@ class MultilevelPlan:
         return replace(self, n_jumps=1)
 
 
+class _Offer(NamedTuple):
+    fit: Conditionals  # with one row
+    log_density: float  # of its scales
+    log_weight: float  # at a fresh residual, which is independent of the chain: for the evidence
+
+
 class MultilevelChain(Chain[MultilevelPlan]):
     def run(self, n_draws: int, plan: MultilevelPlan) -> tuple[Array, list[Draw]]:
-        rng, tally, scales = self._rng, self.tally, self.position[plan.scales]
-        offers = plan.proposal.draw(n_draws * plan.n_jumps, rng)
-        *densities, density = plan.proposal.log_density(np.vstack([offers, scales])).tolist()
-        fit = plan.approximation(scales)
-        residual = fit.residual(self.position)
+        newton, rng, tally = plan.approximation.newton, self._rng, self.tally
+        scales = self.position[None, newton.scale_axes]
+        fit, density = plan.approximation(scales), plan.proposal.log_density(scales).item()
+        residual = fit.residual(self.position[None, newton.sparsity.axes])
+        offers = self._offers(n_draws * plan.n_jumps, plan)
 
         positions, draws = np.empty((n_draws, len(self.position))), []
         for t in range(n_draws):
-            weight, moved, fresh_weights = (
-                self.logp - density - fit.log_density(residual),
-                False,
-                [],
-            )
-            for offer in range(t * plan.n_jumps, (t + 1) * plan.n_jumps):
-                new = plan.approximation(offers[offer])
-                # The second residual is independent of the chain, and serves the evidence.
-                both = residual, rng.standard_normal(len(residual))
-                trials = np.array([new.position(one) for one in both])
-                logp = self._target.logp(trials).tolist()
-                kept, fresh = (
-                    logp[i] - densities[offer] - new.log_density(both[i]) for i in (0, 1)
-                )
-                fresh_weights.append(fresh)
-                if kept + rng.standard_exponential() > weight:
-                    self.position, self.logp = trials[0], logp[0]
-                    fit, density, weight, moved = new, densities[offer], kept, True
+            weight, moved = self.logp - density - fit.log_density(residual).item(), False
+            for new, new_density, _ in (own := list(islice(offers, plan.n_jumps))):
+                trial = newton.joined(new.scales, new.effects(residual))
+                logp = self._target.logp(trial).item()
+                new_weight = logp - new_density - new.log_density(residual).item()
+                if new_weight + rng.standard_exponential() > weight:
+                    self.position, self.logp = trial[0], logp
+                    fit, density, weight, moved = new, new_density, new_weight, True
                     tally.jumps_accepted += 1
             tally.jumps += plan.n_jumps
-            residual = self._renew(fit, residual, plan.n_steps)
-            mean_weight = float(np.logaddexp.reduce(fresh_weights) - np.log(plan.n_jumps))
+            residual = self._renew(newton, fit, residual, plan.n_steps)
+            total = np.logaddexp.reduce([offer.log_weight for offer in own])
             positions[t], excess = self.position, weight - plan.log_evidence
-            draws.append(tally.close_draw(self.logp, moved, False, excess, mean_weight))
+            draws.append(
+                tally.close_draw(self.logp, moved, False, excess, total - math.log(len(own)))
+            )
         return positions, draws
 
-    def _renew(self, fit: Conditional, start: Array, n_steps: int) -> Array:
+    def _offers(self, n: int, plan: MultilevelPlan) -> Iterator[_Offer]:
+        """They do not depend on the chain's state, so they are fitted ahead, in batches."""
+        newton, scales = plan.approximation.newton, plan.proposal.draw(n, self._rng)
+        for rows in newton.batches(n):
+            fits, densities = (
+                plan.approximation(scales[rows]),
+                plan.proposal.log_density(scales[rows]),
+            )
+            fresh = self._rng.standard_normal(fits.mode.shape)
+            logp = self._target.logp(newton.joined(fits.scales, fits.effects(fresh)))
+            weights = log_weights(logp, densities + fits.log_density(fresh))
+            for row, pair in enumerate(zip(densities.tolist(), weights.tolist(), strict=True)):
+                yield _Offer(fits[row : row + 1], *pair)
+
+    def _renew(self, newton: Newton, fit: Conditionals, start: Array, n_steps: int) -> Array:
         """Split Hamiltonian Monte Carlo (Shahbaba et al. 2014), for about a quarter turn."""
-        angle = np.pi / 2 / n_steps * (1 + self._rng.uniform(-1, 1) / 4)
-        cos, sin = np.cos(angle), np.sin(angle)
-        residual, position, momentum = start, self.position, self._rng.standard_normal(len(start))
+        angle = math.pi / 2 / n_steps * (1 + ANGLE_JITTER * (2 * self._rng.random() - 1))
+        cos, sin = math.cos(angle), math.sin(angle)
+        u, position, momentum = start, self.position[None], self._rng.standard_normal(start.shape)
         energy = _kinetic(momentum) - self.logp
         for step in range(n_steps + 1):
             if step:
-                residual, momentum = (
-                    cos * residual + sin * momentum,
-                    cos * momentum - sin * residual,
-                )
-                position = fit.position(residual)
-            [logp], [gradient] = self._target.gradient(position[None])
-            if logp == -np.inf:
+                u, momentum = cos * u + sin * momentum, cos * momentum - sin * u
+                position = newton.joined(fit.scales, fit.effects(u))
+            logps, gradient = self._target.gradient(position)
+            if (logp := logps.item()) == -np.inf:
                 break
-            force = fit.factor.whiten_gradient(gradient[fit.axes]) + residual
+            force = fit.whiten_gradient(gradient.take(newton.sparsity.axes, axis=1)) + u
             momentum = momentum + (angle if 0 < step < n_steps else angle / 2) * force
         self.tally.steps += 1
         if not energy + logp - _kinetic(momentum) > -self._rng.standard_exponential():
             return start
-        self.position, self.logp = position, float(logp)
+        self.position, self.logp = position[0], logp
         self.tally.steps_accepted += 1
-        return residual
+        return u
 
 
 def _kinetic(momentum: Array) -> float:
-    return float(momentum @ momentum) / 2
+    return float(np.vdot(momentum, momentum)) / 2

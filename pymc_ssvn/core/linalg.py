@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_ssvn.core.interface import Array, Index
 
+TINY = 1e-100  # keeps a spread of zero from being divided by
 CACHE_SIZED = 2**16  # elements in a temporary array
 
 

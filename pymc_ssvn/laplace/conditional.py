@@ -2,86 +2,115 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Index, Target
-from pymc_ssvn.laplace.cholesky import BorderedCholesky
+from pymc_ssvn.core.linalg import squared_norms
+from pymc_ssvn.laplace.cholesky import BorderedCholesky, factorise
 from pymc_ssvn.laplace.sparsity import Sparsity
 
 STRIDE = 1e-4  # of the differences, in conditional standard deviations
 MOST_NEWTON_STEPS, MOST_HALVINGS = 40, 30
+BATCH_ELEMENTS = 2**18  # in the gradients for one batch of fits
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 @dataclass(frozen=True)
-class Conditional:
-    """Maps a standard normal residual to a whole position. `centre` is that of a zero one."""
+class Conditionals(BorderedCholesky):
+    """Each row maps a standard normal residual to the effects, at some scales."""
 
-    centre: Array
-    axes: Index  # of the effects
-    factor: BorderedCholesky
-    log_marginal: float  # of the scales, by Laplace's method; -inf if Newton's failed
+    scales: Array
+    mode: Array
+    log_marginal: Array  # of the scales, by Laplace's method; -inf if Newton's failed
 
-    def position(self, residual: Array) -> Array:
-        position = self.centre.copy()
-        position[self.axes] += self.factor.unwhiten(residual)
-        return position
+    def effects(self, residual: Array) -> Array:
+        return self.mode + self.unwhiten(residual)
 
-    def residual(self, position: Array) -> Array:
-        return self.factor.whiten((position - self.centre)[self.axes])
+    def residual(self, effects: Array) -> Array:
+        return self.whiten(effects - self.mode)
 
-    def log_density(self, residual: Array) -> float:
-        """Of the effects, at the position that has this residual."""
-        log_peak = self.factor.log_determinant - _log_normaliser(residual)
-        return log_peak - float(residual @ residual) / 2
+    def log_density(self, residual: Array) -> Array:
+        """Of the effects that have this residual."""
+        return self.log_determinant - residual.shape[1] * LOG_ROOT_2PI - squared_norms(residual) / 2
 
 
 @dataclass(frozen=True)
 class Newton:
+    """Each row's fit depends on its own start and scales alone."""
+
     target: Target
-    scales: Index
+    scale_axes: Index
     sparsity: Sparsity
 
-    def refit(self, start: Conditional, scales: Array, tolerance: float) -> Conditional:
-        """Where Newton's method fails `start` stands in, so that there is always a map."""
-        position = start.centre.copy()
-        position[self.scales] = scales
-        found = self.fit(position, start.factor.diagonal**-0.5, tolerance)
-        return found or replace(start, centre=position, log_marginal=-np.inf)
+    def joined(self, scales: Array, effects: Array) -> Array:
+        """Whole positions."""
+        return np.concatenate([scales, effects], axis=1).take(self._order, axis=1)
 
-    def fit(self, position: Array, widths: Array, tolerance: float) -> Conditional | None:
+    @cached_property
+    def _order(self) -> Index:
+        return np.argsort(np.append(self.scale_axes, self.sparsity.axes))
+
+    def batches(self, n: int) -> list[slice]:
+        size = 1 + BATCH_ELEMENTS // (len(self._order) * (self.sparsity.n_products + 1))
+        return [slice(start, start + size) for start in range(0, n, size)]
+
+    def guesses(self, position: Array) -> Conditionals:
+        """To start from, where nothing has been fitted yet."""
+        effects = position[:, self.sparsity.axes]
+        factors = factorise(*self.sparsity.diagonal(np.maximum(np.abs(effects), 1) ** -2.0))
+        scales, failed = position[:, self.scale_axes], np.full(len(position), -np.inf)
+        return Conditionals(*factors.columns(), scales, effects, failed)
+
+    def fit(self, starts: Conditionals, scales: Array, tolerance: float) -> Conditionals:
         """Stop when a step lands within `tolerance` of the mode, in squared standard deviations.
 
-        The curvature then held all along that step, so it need not be taken again.
+        The curvature then held all along that step, so it need not be taken again. Where the
+        method fails the start stands in, so that there is always a map.
         """
-        axes = self.sparsity.axes
+        fits = replace(starts, scales=scales, log_marginal=np.full(len(scales), -np.inf))
+        rows, effects, diagonal = np.arange(len(scales)), starts.mode, starts.diagonal
         for _ in range(MOST_NEWTON_STEPS):
-            steps = STRIDE * widths
-            logps, gradients = self.target.gradient(self.sparsity.displaced(position, steps))
-            gradients = gradients[:, axes]
-            factor = BorderedCholesky.of(*self.sparsity.curvature(gradients, steps))
-            if factor is None or logps.min() == -np.inf:
-                return None
-            step, widths = (
-                factor.unwhiten(factor.whiten_gradient(gradients[0])),
-                factor.diagonal**-0.5,
-            )
-            for _ in range(MOST_HALVINGS):
-                trial = position.copy()
-                trial[axes] += step
-                [logp], [gradient] = self.target.gradient(trial[None])
-                if logp > logps[0] - tolerance:
-                    break
-                step = step / 2
-            else:
-                return None
-            position, remaining = trial, factor.whiten_gradient(gradient[axes])
-            if (distance := remaining @ remaining) < tolerance:
-                position[axes] += factor.unwhiten(remaining)
-                log_volume = _log_normaliser(axes) - factor.log_determinant
-                return Conditional(position, axes, factor, logp + distance / 2 + log_volume)
-        return None
+            logp, gradient, factors = self._expand(scales[rows], effects, diagonal)
+            step = factors.unwhiten(factors.whiten_gradient(gradient))
+            effects, logp, gradient = self._search(scales[rows], effects, step, logp - tolerance)
+            remaining = factors.whiten_gradient(gradient)
+            distance, mode = squared_norms(remaining), effects + factors.unwhiten(remaining)
+            log_volume = effects.shape[1] * LOG_ROOT_2PI - factors.log_determinant
+            log_marginal = logp + distance / 2 + log_volume
+            found = Conditionals(*factors.columns(), scales[rows], mode, log_marginal)
+            done = np.isfinite(log_marginal) & (distance < tolerance)
+            fits = fits.with_rows(rows[done], found[done])
+            if not (going := np.isfinite(log_marginal) & ~done).any():
+                break
+            rows, effects, diagonal = rows[going], effects[going], factors.diagonal[going]
+        return fits
 
+    def _expand(
+        self, scales: Array, effects: Array, diagonal: Array
+    ) -> tuple[Array, Array, BorderedCholesky]:
+        """Logp is NaN where there is no curvature."""
+        steps = STRIDE / np.sqrt(diagonal)
+        moved = self.sparsity.displaced(self.joined(scales, effects), steps)
+        logps, gradients = self.target.gradient(moved.reshape(-1, moved.shape[2]))
+        logps = logps.reshape(len(moved), -1)
+        gradients = gradients.reshape(moved.shape).take(self.sparsity.axes, axis=2)
+        logp = np.where(logps.min(axis=1) > -np.inf, logps[:, 0], np.nan)
+        return logp, gradients[:, 0], factorise(*self.sparsity.curvature(gradients, steps))
 
-def _log_normaliser(effects: np.ndarray) -> float:
-    return len(effects) * math.log(2 * math.pi) / 2
+    def _search(
+        self, scales: Array, start: Array, step: Array, least: Array
+    ) -> tuple[Array, Array, Array]:
+        """Halve each step until logp is above `least`. It is -inf where no step will do."""
+        effects, logp, gradient = start.copy(), np.full(len(start), -np.inf), np.zeros_like(start)
+        rows = np.flatnonzero(np.isfinite(least + step.sum(axis=1)))
+        for halvings in range(MOST_HALVINGS):
+            if not len(rows):
+                break
+            effects[rows] = start[rows] + step[rows] / 2**halvings
+            logp[rows], whole = self.target.gradient(self.joined(scales[rows], effects[rows]))
+            gradient[rows] = whole[:, self.sparsity.axes]
+            rows = rows[logp[rows] <= least[rows]]
+        logp[rows] = -np.inf
+        return effects, logp, gradient

@@ -1,14 +1,14 @@
 """The scales' marginal density by Laplace's method, as a `Target` for the ensemble."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pymc_ssvn.core import differences
 from pymc_ssvn.core.interface import Array, Index, Points
-from pymc_ssvn.core.linalg import squared_norms
-from pymc_ssvn.laplace.conditional import Conditional, Newton
+from pymc_ssvn.core.linalg import TINY
+from pymc_ssvn.laplace.conditional import Conditionals, Newton
 
 SMOOTH = 1e-6  # Newton's tolerance, for a marginal that can be differenced
 ROUGH = 0.1  # the same for a proposal, which need only be near
@@ -18,40 +18,34 @@ REMEMBERED = 64  # fits, the nearest of which starts the next
 
 @dataclass(frozen=True)
 class Approximation:
-    """A `Conditional` for any scales, and always the same one, as the Metropolis test needs."""
+    """A fit for any scales, and always the same one, as the Metropolis test needs."""
 
     newton: Newton
-    anchors: tuple[Conditional, ...]
+    anchors: Conditionals
 
-    def __call__(self, scales: Array, tolerance: float = ROUGH) -> Conditional:
-        anchors, unit = self._anchor_scales
-        nearest = squared_norms((anchors - scales) / unit).argmin()
-        return self.newton.refit(self.anchors[nearest], scales, tolerance)
-
-    @cached_property
-    def _anchor_scales(self) -> tuple[Array, Array]:
-        scales = np.array([anchor.centre[self.newton.scales] for anchor in self.anchors])
-        return scales, scales.std(axis=0) + 1e-100
+    def __call__(self, scales: Array, tolerance: float = ROUGH) -> Conditionals:
+        unit = self.anchors.scales.std(axis=0) + TINY
+        nearest = cdist(scales / unit, self.anchors.scales / unit).argmin(axis=1)
+        return self.newton.fit(self.anchors[nearest], scales, tolerance)
 
 
 class Marginal:
     n_curvatures = 1
 
-    def __init__(self, newton: Newton, first: Conditional) -> None:
-        self.approximation = Approximation(newton, (first,))
-        self.gradient_calls = 2 * len(newton.scales) + 1
+    def __init__(self, newton: Newton, first: Conditionals) -> None:
+        self.approximation = Approximation(newton, first)
+        self.gradient_calls = 2 * len(newton.scale_axes) + 1
 
     def logp(self, position: Array) -> Array:
-        logp, anchors = np.full(len(position), -np.inf), list(self.approximation.anchors)
-        for row in np.flatnonzero(np.isfinite(position).all(axis=1)):
-            fit = self.approximation(position[row], SMOOTH)
-            logp[row] = fit.log_marginal
-            if fit.log_marginal > -np.inf and row % (len(position) // REMEMBERED + 1) == 0:
-                anchors.append(fit)
-        best = max(anchors, key=lambda anchor: anchor.log_marginal)
-        self.approximation = Approximation(
-            self.approximation.newton, (best, *anchors[-REMEMBERED:])
-        )
+        newton, anchors = self.approximation.newton, self.approximation.anchors
+        logp, rows = np.full(len(position), -np.inf), np.isfinite(position).all(axis=1).nonzero()[0]
+        for batch in newton.batches(len(rows)):
+            fits = self.approximation(position[rows[batch]], SMOOTH)
+            logp[rows[batch]] = fits.log_marginal
+            is_kept = rows[batch] % (len(position) // REMEMBERED + 1) == 0
+            anchors += fits[is_kept & (fits.log_marginal > -np.inf)]
+        kept = np.union1d(anchors.log_marginal.argmax(), np.arange(len(anchors))[-REMEMBERED:])
+        self.approximation = Approximation(newton, anchors[kept])
         return logp
 
     def gradient(self, position: Array) -> tuple[Array, Array]:

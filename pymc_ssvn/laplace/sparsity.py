@@ -68,21 +68,24 @@ class Sparsity:
         return int((self.rows - self.columns).max())
 
     def displaced(self, position: Array, steps: Array) -> Array:
-        """The position itself, and then a copy for each colour."""
-        moved = np.repeat(position[None], self.n_products + 1, axis=0)
-        moved[self.colours + 1, self.axes] += steps
+        """For each row, the position itself and then a copy for each colour."""
+        moved = np.repeat(position[:, None], self.n_products + 1, axis=1)
+        moved[:, self.colours + 1, self.axes] += steps
         return moved
 
     def curvature(self, gradients: Array, steps: Array) -> tuple[Array, Array]:
-        """Minus the Hessian, from the gradients over `axes` at the displaced positions.
+        """Minus each Hessian's band and border, from the gradients at the displaced positions."""
+        change, n = gradients[:, :1] - gradients[:, 1:], self.n_band
+        band = np.zeros((len(steps), n, self.width + 1))
+        entries = change[:, self.colours[self.columns], self.rows] / steps[:, self.columns]
+        band[:, self.columns, self.rows - self.columns] = entries
+        return band, change[:, self.colours[n:]] / steps[:, n:, None]
 
-        Returns the band in LAPACK's lower form, and the border's rows.
-        """
-        change, n = gradients[0] - gradients[1:], self.n_band
-        band = np.zeros((self.width + 1, n), order="F")
-        entries = change[self.colours[self.columns], self.rows] / steps[self.columns]
-        band[self.rows - self.columns, self.columns] = entries
-        return band, change[self.colours[n:]] / steps[n:, None]
+    def diagonal(self, values: Array) -> tuple[Array, Array]:
+        """The band and border of diagonal matrices."""
+        n, own = self.n_band, np.arange(self.n_band, len(self.axes))
+        band = values[:, :n, None] * (np.arange(self.width + 1) == 0)
+        return band, values[:, None] * (own[:, None] == np.arange(len(self.axes)))
 
 
 def _pattern(

@@ -8,8 +8,8 @@ from scipy import stats
 from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
 from pymc_ssvn.core.interface import Array, Index, Target
 from pymc_ssvn.core.linalg import squared_norms
-from pymc_ssvn.laplace.conditional import Conditional, Newton
-from pymc_ssvn.laplace.marginal import ROUGH, SMOOTH, Approximation, Marginal
+from pymc_ssvn.laplace.conditional import Newton
+from pymc_ssvn.laplace.marginal import SMOOTH, Approximation, Marginal
 from pymc_ssvn.laplace.sparsity import Sparsity
 from pymc_ssvn.sampler.adaptation import EnsembleStats
 from pymc_ssvn.sampler.findings import Findings
@@ -17,9 +17,9 @@ from pymc_ssvn.sampler.pool_adaptation import PoolAdaptation
 from pymc_ssvn.search.climb import HOPELESS
 
 TRIAL_DRAWS = 24  # of a chain that the ensemble runs for itself, to see how the moves do
-STEP_COUNTS = (1, 2, 4, 8)
-GOOD_ACCEPTANCE = 0.7  # of the residual's trajectories
-LEAST_ACCEPTANCE = 0.4  # of the jumps; below it trajectories in the whole space cost less
+STEP_COUNTS = (1, 2, 4, 8, 16)
+GOOD_ACCEPTANCE = 0.9  # of the residual's trajectories
+LEAST_ACCEPTANCE = 0.4  # of either move; below it trajectories in the whole space cost less
 ACCEPTED_JUMPS = 1.5  # for each draw
 LARGEST_MISFIT = 0.4  # the variance of the error in logp for each effect, times the products
 BEYOND = 1.5  # times the particles' spread
@@ -34,34 +34,32 @@ def marginal_of(
     sparsity = Sparsity.find(lambda x: target.gradient(x)[1], at, effects, most_products)
     if sparsity is None:
         return None
-    newton, starts = Newton(target, scales, sparsity), starts.copy()
-    starts[:, scales] = centre[scales]
-    fits = (newton.fit(x, np.maximum(np.abs(x[sparsity.axes]), 1), SMOOTH) for x in starts)
-    found = sorted(filter(None, fits), key=lambda fit: -fit.log_marginal)
-    if not found or any(_is_rival(fit, found[0]) for fit in found):
+    newton = Newton(target, scales, sparsity)
+    fits = newton.fit(newton.guesses(starts), np.tile(centre[scales], (len(starts), 1)), SMOOTH)
+    if (peak := fits.log_marginal.max()) == -np.inf:
         return None
-    return Marginal(newton, found[0])
+    best = fits[np.full(len(fits), fits.log_marginal.argmax())]
+    is_elsewhere = squared_norms(best.residual(fits.mode)) > 1
+    if (is_elsewhere & (fits.log_marginal > peak - HOPELESS)).any():
+        return None
+    return Marginal(newton, best[:1])
 
 
 def is_near_gaussian(marginal: Marginal, scales: Array, rng: np.random.Generator) -> bool:
     """Whether the effects are, given these scales. The costlier a fit, the better it must be."""
-    fit, newton = marginal.approximation(scales), marginal.approximation.newton
-    residuals = rng.standard_normal((TRIAL_DRAWS, len(fit.axes)))
-    logp = newton.target.logp(np.array([fit.position(residual) for residual in residuals]))
-    misfit = stats.iqr(logp + squared_norms(residuals) / 2, scale="normal") ** 2 / len(fit.axes)
+    newton = marginal.approximation.newton
+    fits = marginal.approximation(scales[None])[np.zeros(TRIAL_DRAWS, dtype=np.intp)]
+    residual = rng.standard_normal(fits.mode.shape)
+    logp = newton.target.logp(newton.joined(fits.scales, fits.effects(residual)))
+    misfit = stats.iqr(logp - fits.log_density(residual), scale="normal") ** 2 / residual.shape[1]
     return bool(misfit * newton.sparsity.n_products < LARGEST_MISFIT)
-
-
-def _is_rival(fit: Conditional, best: Conditional) -> bool:
-    is_elsewhere = np.linalg.norm(best.residual(fit.centre)) > 1
-    return bool(is_elsewhere and fit.log_marginal > best.log_marginal - HOPELESS)
 
 
 class LaplaceAdaptation:
     def __init__(self, marginal: Marginal, inner: PoolAdaptation) -> None:
         self._marginal, self._inner = marginal, inner
         self._newton = marginal.approximation.newton
-        self.target, self.axes = self._newton.target, self._newton.scales
+        self.target, self.axes = self._newton.target, self._newton.scale_axes
         self.findings: Findings | None = inner.findings
         self._n_jumps, self._n_steps = 1, 1
 
@@ -81,8 +79,9 @@ class LaplaceAdaptation:
         return self._inner.is_ready
 
     def typical_point(self) -> tuple[Array, float]:
-        centre = self._marginal.approximation(self.particles[0]).centre
-        return centre, self.target.logp(centre[None]).item()
+        fit = self._marginal.approximation(self.particles[:1])
+        centre = self._newton.joined(fit.scales, fit.mode)
+        return centre[0], self.target.logp(centre).item()
 
     def refresh(self, fallback: Array) -> None:
         raise NotImplementedError("A compound step does not use the Laplace approximation.")
@@ -100,24 +99,24 @@ class LaplaceAdaptation:
             chain = MultilevelChain(self.target, chain.position, chain.logp, rng)
             *_, last = chain.run(TRIAL_DRAWS, replace(plan, n_jumps=2, n_steps=self._n_steps))[1]
             if last.local_acceptance >= GOOD_ACCEPTANCE:
-                self._n_jumps = round(ACCEPTED_JUMPS / max(last.jump_acceptance, LEAST_ACCEPTANCE))
-                return last.jump_acceptance >= LEAST_ACCEPTANCE
-        return False
+                break
+        self._n_jumps = round(ACCEPTED_JUMPS / max(last.jump_acceptance, LEAST_ACCEPTANCE))
+        return min(last.jump_acceptance, last.local_acceptance) >= LEAST_ACCEPTANCE
 
     def plan(self) -> MultilevelPlan:
-        anchors = tuple(self._marginal.approximation(scales, ROUGH) for scales in self.particles)
         return MultilevelPlan(
-            self.axes,
             self._inner.pool.proposal,
-            Approximation(self._newton, anchors),
+            Approximation(self._newton, self._marginal.approximation(self.particles)),
             self._inner.history.cycles[-1].log_evidence,
             self._n_jumps,
             self._n_steps,
         )
 
     def new_chain(self, rng: np.random.Generator) -> MultilevelChain:
-        fit = self._marginal.approximation(self.particles[self._inner.chosen_particle(rng)])
-        position = np.array([fit.position(rng.standard_normal(len(fit.axes))), fit.centre])
+        """It starts at a draw of the effects, or at their mode if that draw is ruled out."""
+        fits = self._marginal.approximation(self.particles[[self._inner.chosen_particle(rng)] * 2])
+        residual = rng.standard_normal(fits.mode.shape) * [[1], [0]]
+        position = self._newton.joined(fits.scales, fits.effects(residual))
         logp = self.target.logp(position)
         row = int(logp[0] == -np.inf)
         return MultilevelChain(self.target, position[row], logp[row], rng)

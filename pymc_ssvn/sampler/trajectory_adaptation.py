@@ -24,7 +24,7 @@ CYCLE = 8  # trajectories for each particle, between fits of the metric
 BURN_IN, FEWEST_CYCLES, MOST_REMEMBERED = 4, 12, 16  # cycles
 LARGEST_DISAGREEMENT = 0.6  # the share of a coordinate's variance that lies between particles
 WANTED_EFFICIENCY = 0.75  # effective draws for each draw, in the slowest coordinate
-MOST_TRAJECTORIES = 8
+MOST_GRADIENTS = 512  # for a draw, about
 
 
 class TrajectoryAdaptation:
@@ -127,8 +127,9 @@ class TrajectoryAdaptation:
         return self._autocorrelation_time * self._trajectories().typical_steps
 
     def plan(self) -> TrajectoryPlan:
-        n = min(math.ceil(WANTED_EFFICIENCY * self._autocorrelation_time), MOST_TRAJECTORIES)
-        return TrajectoryPlan(self._trajectories(), n, self._metric, self._log_evidence)
+        trajectories, wanted = self._trajectories(), WANTED_EFFICIENCY * self._autocorrelation_time
+        n = min(math.ceil(wanted), int(MOST_GRADIENTS / max(trajectories.typical_steps, 1)))
+        return TrajectoryPlan(trajectories, n, self._metric, self._log_evidence)
 
     def new_chain(self, rng: np.random.Generator) -> TrajectoryChain:
         row = rng.integers(len(self.particles))
