@@ -59,9 +59,9 @@ def sample_particles(
 ) -> ArviZData:
     """Run a particle flow of Leviyev et al. (2022), arXiv:2204.09039.
 
-    The draws are approximate, as no Metropolis test corrects them: with 30 particles on a 10-d
-    standard normal, sSVN's standard deviations are about 18% too wide. The particles interact,
-    so they are not independent chains and R-hat does not apply. For exact draws use `SSVN`.
+    The draws are approximate, as no Metropolis test corrects them: with few particles, sSVN's are
+    too wide. The particles interact, so they are not independent chains and R-hat does not apply.
+    For exact draws use `SSVN`.
 
     Parameters
     ----------

@@ -69,7 +69,7 @@ def lopsided_mixture():
     local = LangevinGaussians.around(TARGET.expand(draws[draws[:, 0] > 0][:5]), SHAPE)
     curved = fit_autoregressive(draws * 0.8, np.ones(300), slice(None, None, -1))
     broad = [Gaussian(SHAPE), HeavyTailed(SHAPE), curved, replace(curved, stretched=True)]
-    return Mixture(broad, local, np.concatenate([np.full(4, 0.1), np.full(20, 0.03)]))
+    return Mixture(broad, local, np.concatenate([np.full(4, 0.1), np.full(15, 0.04)]))
 
 
 def jump_plan(n_local=0):
@@ -173,7 +173,7 @@ def test_local_densities_match_scipy_also_far_apart(distance):
     points = TARGET.expand(TARGET.exact(2, rng))
     points.position[1] += distance
     local = LangevinGaussians.around(points, SHAPE)
-    position, found = local.draw(np.arange(8), rng), np.empty((8, 8))
+    position, found = local.draw(np.arange(6), rng), np.empty((6, 6))
     local.log_densities(position, out=found)
     expected = [
         stats.multivariate_normal(centre, root @ root.T).logpdf(position)

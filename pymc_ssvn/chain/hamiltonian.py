@@ -10,7 +10,7 @@ from pymc_ssvn.chain.move import Candidate, vetoed
 from pymc_ssvn.core.interface import Array, Target
 from pymc_ssvn.core.linalg import squared_norms
 
-TARGET_ACCEPTANCE = 0.8
+TARGET_ACCEPTANCE = 0.8  # as in NUTS
 MOST_LEAPFROGS = 256  # before any refinement
 DIVERGENT_ERROR = 1000  # of the energy, as in NUTS; a trajectory that falls so far is abandoned
 TOLERATED_ERROR = 4  # a larger one would nearly always be rejected, so a finer step is tried

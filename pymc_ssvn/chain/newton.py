@@ -7,6 +7,7 @@ from pymc_ssvn.core.interface import Array, Points, Target
 from pymc_ssvn.core.linalg import apply, squared_norms
 from pymc_ssvn.proposal.gaussian import Shape
 
+TIMES = (0.02, 4)  # the range of a step, from a short one to nearly a fresh draw
 LEAST_CURVATURE = 0.02  # in units of the posterior's overall precision
 
 
@@ -35,7 +36,7 @@ def newton_step(
     target: Target, position: Array, shape: Shape, rng: np.random.Generator, kind: int = 0
 ) -> Candidate:
     """Follows the local curvature, so it works in a funnel's neck as well as in its mouth."""
-    rho = np.exp(-np.exp(rng.uniform(np.log(0.02), np.log(4), (len(position), 1))))
+    rho = np.exp(-np.exp(rng.uniform(*np.log(TIMES), (len(position), 1))))
     here = target.expand(position, kind)
     forward = _NewtonKernel(here, shape, rho)
     there = target.expand(forward.draw(rng), kind)

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.core.linalg import row_chunks
 
-ROUNDING = 1e-9  # relative to the largest change that a nudge makes
+LEAST_CHANGE = 1e-9  # relative to the largest change that a nudge makes
 NUDGE = 1e-3  # relative; short of most walls, and far beyond rounding
 
 
@@ -97,7 +97,7 @@ def _pattern(
         moved = np.repeat(at[None], len(axes[rows]), axis=0)
         moved[np.arange(len(moved)), axes[rows]] += NUDGE * np.maximum(np.abs(at[axes[rows]]), 1)
         change = np.abs(gradient(moved)[:, axes] - here)
-        changed = change > ROUNDING * change.max(axis=1, keepdims=True)
+        changed = change > LEAST_CHANGE * change.max(axis=1, keepdims=True)
         parts.append(sparse.csr_array(changed))
         if (n_dense := n_dense + np.sum(changed.sum(axis=1) > most)) > most:
             return None

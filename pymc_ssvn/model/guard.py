@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.model.compiled import Failure
 
 NEGLIGIBLE_DROP = 20  # in logp, beyond the one for each dimension that typical draws may lose
@@ -49,7 +50,7 @@ class ExceptionGuard:
         """Whether logp is already negligible where the exceptions begin, seen from a mode."""
         if self._modes is None:
             return False
-        offsets = (self._modes - position) / (self._modes.std(axis=0) + 1e-100)
+        offsets = (self._modes - position) / (self._modes.std(axis=0) + TINY)
         mode = self._modes[np.abs(offsets).sum(axis=1).argmin()]
         if (peak := self._logp(mode)) is None:
             return False

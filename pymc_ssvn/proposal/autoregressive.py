@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.proposal.gaussian import student_log_density
+from pymc_ssvn.proposal.gaussian import HEAVY_DOF, student_log_density
 
-DOF = 20
-STRETCH, STRETCHED_DOF = 2.0, 3
+DOF = 20  # tails a little heavier than normal, at almost no loss
+STRETCH = 2.0
 LIMIT = 1e6  # on standardised values, so that a chain of squares cannot overflow
 LOG_SCALE_LIMIT = 12.0
 
@@ -40,7 +40,7 @@ class Autoregressive:
         x, terms = rng.standard_t(DOF, (dim, n)), regressors(np.zeros((dim, n)))
         if self.stretched:
             axes = rng.choice(dim, n, p=self._influence)
-            x[axes, np.arange(n)] = STRETCH * rng.standard_t(STRETCHED_DOF, n)
+            x[axes, np.arange(n)] = STRETCH * rng.standard_t(HEAVY_DOF, n)
         for i in range(dim):
             x[i] = self.mean[i] @ terms + np.exp(self._log_scale(terms, i)) * x[i]
             terms[1 + i] = np.minimum(np.maximum(x[i], -LIMIT), LIMIT)
@@ -55,7 +55,7 @@ class Autoregressive:
         by_axis = student_log_density(residual**2, DOF)
         total = (by_axis - log_scale).sum(axis=0) - np.log(self.unit).sum()
         if self.stretched:
-            gain = student_log_density((residual / STRETCH) ** 2, STRETCHED_DOF) - by_axis
+            gain = student_log_density((residual / STRETCH) ** 2, HEAVY_DOF) - by_axis
             top = gain.max(axis=0)
             total += top + np.log(self._influence @ np.exp(gain - top) / STRETCH)
         return total

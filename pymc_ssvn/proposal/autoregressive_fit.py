@@ -6,14 +6,17 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Mask
+from pymc_ssvn.core.linalg import ROUNDING, TINY
 from pymc_ssvn.proposal.autoregressive import DOF, LOG_SCALE_LIMIT, Autoregressive, regressors
 
 MEMORY = 6  # cycles
-MOST_POINTS = 1024
+MOST_POINTS = 1024  # ample for the terms that survive pruning
 MOST_DIMENSIONS = 32  # the cost grows with the fourth power
 PARTICLE_WORTH = 0.5  # in independent draws
 SPARSITY = 3.0  # drops a term within about 2 sqrt(SPARSITY) standard errors of zero
 FITTING_ROUNDS = 5
+PRUNING_ROUNDS, FIRST_RIDGE = 4, 1e-6
+MEAN_LOG_RESIDUAL = -(np.euler_gamma + np.log(2)) / 2  # of a standard normal
 
 
 class AutoregressiveFitter:
@@ -49,7 +52,7 @@ def fit_autoregressive(position: Array, weights: Array, order: slice) -> Autoreg
     """Regress by reweighted least squares. `weights` sum to the effective number of points."""
     position, dim = position[:, order], position.shape[1]
     origin = np.average(position, axis=0, weights=weights)
-    unit = np.average(np.abs(position - origin), axis=0, weights=weights) + 1e-100
+    unit = np.average(np.abs(position - origin), axis=0, weights=weights) + TINY
     x = ((position - origin) / unit).T
     terms = regressors(x)
     linear = terms[: dim + 1]
@@ -64,9 +67,9 @@ def fit_autoregressive(position: Array, weights: Array, order: slice) -> Autoreg
         residual = np.abs(x - mean @ terms) * np.exp(-fitted)
         # Logs find the scale from any start; Fisher scoring then refines it with less noise.
         if round_ < 2:
-            update = np.log(residual + 0.1 * np.median(residual, axis=1)[:, None] + 1e-12) + 0.45
+            update = np.log(residual + ROUNDING) - MEAN_LOG_RESIDUAL
         else:
-            update = 0.6 * ((DOF + 1) * residual**2 / (DOF + residual**2) - 1)
+            update = ((DOF + 1) * residual**2 / (DOF + residual**2) - 1) * (DOF + 3) / (2 * DOF)
         moments = (2 * weights * (fitted + update)) @ linear.T
         log_scale = _sparse_solve(scale_gram, moments, allowed[:, : dim + 1], prune=True)
     return Autoregressive(order, origin, unit, mean, log_scale)
@@ -75,10 +78,10 @@ def fit_autoregressive(position: Array, weights: Array, order: slice) -> Autoreg
 def _sparse_solve(gram: Array, moments: Array, allowed: Mask, prune: bool) -> Array:
     """Solve each row's normal equations, with a ridge that grows on the terms that stay small."""
     identity = np.eye(allowed.shape[1])
-    gram = gram * (allowed[:, None] & allowed[..., None]) * (1 + 1e-12 * identity)
-    penalty = np.full(allowed.shape, 1e-6)
-    for _ in range(4 if prune else 1):
+    gram = gram * (allowed[:, None] & allowed[..., None]) * (1 + ROUNDING * identity)
+    penalty = np.full(allowed.shape, FIRST_RIDGE)
+    for _ in range(PRUNING_ROUNDS if prune else 1):
         penalised = gram + penalty[..., None] * identity
         solution = np.linalg.solve(penalised, (moments * allowed)[..., None])[..., 0]
-        penalty[:, 1:] = SPARSITY / (solution[:, 1:] ** 2 + 1e-30)
+        penalty[:, 1:] = SPARSITY / (solution[:, 1:] ** 2 + TINY)
     return solution * allowed

@@ -10,6 +10,13 @@ from scipy.special import gammaln
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import square_root, squared_norms
 
+LARGEST_CHANGE = 1e8  # of a variance in one fit, which keeps the root invertible
+HEAVY_DOF = 3  # the fewest with a finite variance
+
+
+def stretch(variances: Array, axes: Array) -> Array:
+    return axes * np.sqrt(np.clip(variances, 1 / LARGEST_CHANGE, LARGEST_CHANGE))
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -57,9 +64,8 @@ class Shape:
 
     def reshaped(self, shift: Array, variances: Array, axes: Array) -> Self:
         """Apply a change that is given in whitened coordinates."""
-        scale = np.sqrt(np.clip(variances, 1e-8, 1e8))
         mean = self.mean + self.root @ shift
-        return type(self)(mean, self.root @ (axes * scale))
+        return type(self)(mean, self.root @ stretch(variances, axes))
 
 
 @dataclass(frozen=True)
@@ -79,15 +85,14 @@ class HeavyTailed:
     """A multivariate Student-t."""
 
     shape: Shape
-    dof: float = 3.0
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        stretch = np.sqrt(self.dof / rng.chisquare(self.dof, (n, 1)))
-        return self.shape.mean + stretch * (Gaussian(self.shape).draw(n, rng) - self.shape.mean)
+        factor = np.sqrt(HEAVY_DOF / rng.chisquare(HEAVY_DOF, (n, 1)))
+        return self.shape.mean + factor * (Gaussian(self.shape).draw(n, rng) - self.shape.mean)
 
     def log_density(self, position: Array) -> Array:
         dim = position.shape[1]
-        log_kernel = student_log_density(self.shape.squared_distance(position), self.dof, dim)
+        log_kernel = student_log_density(self.shape.squared_distance(position), HEAVY_DOF, dim)
         return log_kernel - self.shape.log_volume
 
 

@@ -5,8 +5,11 @@ from collections import deque
 import numpy as np
 
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.proposal.gaussian import Shape
+from pymc_ssvn.proposal.gaussian import Shape, stretch
 
+LEAST_INFORMATION = (
+    0.1  # it is at least 1 but for noise and for walls, which gradients miss
+)
 PRIOR_POINTS = 4  # the previous fit counts as this many points
 REMEMBERED_POINTS = 384  # a few for each dimension of the largest pool
 
@@ -32,17 +35,14 @@ def fit_shapes(previous: Shape, position: Array, gradient: Array) -> tuple[Shape
     The second minimises the Fisher divergence. It is exact for a Gaussian posterior from any
     d + 1 points, and needs no curvature, so it sees kinks too.
     """
-    n, dim = position.shape
     x = (position - previous.mean) @ previous.whiten.T
     variances, axes = np.linalg.eigh(_covariance(x))
     moments = previous.reshaped(x.mean(axis=0), variances, axes)
 
     score = gradient @ moments.root
-    stretch = axes * np.sqrt(np.clip(variances, 1e-8, 1e8))
-    information, axes = np.linalg.eigh(stretch.T @ _covariance(gradient @ previous.root) @ stretch)
-    # Information is at least 1 without walls, less what sampling noise can take away.
-    least = max(1 - np.sqrt(dim / n), 0.3) ** 4
-    variances = np.maximum(information, least) ** -0.5
+    change = stretch(variances, axes)
+    information, axes = np.linalg.eigh(change.T @ _covariance(gradient @ previous.root) @ change)
+    variances = 1 / np.sqrt(np.maximum(information, LEAST_INFORMATION))
     shift = axes @ (variances * (score.mean(axis=0) @ axes))
     return moments, moments.reshaped(shift, variances, axes)
 

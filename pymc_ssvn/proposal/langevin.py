@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Index, Points, Rows
-from pymc_ssvn.core.linalg import apply, row_chunks, squared_norms, upper_indices
+from pymc_ssvn.core.linalg import ROUNDING, apply, row_chunks, squared_norms, upper_indices
 from pymc_ssvn.proposal.gaussian import Shape
 
-TIMES = np.array([500, 0.5, 0.06, 0.01])  # in units of the posterior's overall covariance
+TIMES = np.array([500, 0.5, 0.05])  # in units of the posterior's overall covariance
 LARGEST_EXPANDED_TERM = 1e10  # keeps the rounding error of a log density near 1e-6
 
 
@@ -33,13 +33,12 @@ class LangevinGaussians(Rows):
         """
         dim = len(shape.mean)
         values, out, back = shape.diagonalise(points.curvature)
-        rate = np.maximum(np.abs(values), 1e-9)[:, None]
+        rate = np.maximum(np.abs(values), ROUNDING)[:, None]
         decay = -np.expm1(-rate * TIMES[:, None])
         # Where the curvature is negative, the drift would lead down a funnel's neck.
         slope = apply(out.mT, points.gradient) * (values > 0)
         centre = points.position[:, None] + (decay / rate * slope[:, None]) @ out.mT
-        # A proposal that is a little wide loses far less than one that is a little narrow.
-        scale = np.sqrt(decay * (2 - decay) / rate * (1 + 1 / (dim + 4)))
+        scale = np.sqrt(decay * (2 - decay) / rate)
         whiten = (back[:, None] / scale[..., None]).reshape(-1, dim, dim)
         i, j = upper_indices(dim)
         return cls(

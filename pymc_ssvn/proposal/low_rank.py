@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.core.linalg import from_eigen, squared_norms
+from pymc_ssvn.core.linalg import ROUNDING, TINY, from_eigen, squared_norms
 
 LEAST_STRETCH = 1.6  # of a standard deviation, either way; noise explains a smaller one
 MOST_DIRECTIONS = 100
@@ -28,7 +28,7 @@ class LowRankGaussian:
         mean = position.mean(axis=0)
         x, g = position - mean, gradient - gradient.mean(axis=0)
         scale = np.sqrt(x.std(axis=0) / g.std(axis=0))
-        scale = np.where((scale > 0) & (scale < np.inf), scale, x.std(axis=0) + 1e-100)
+        scale = np.where((scale > 0) & (scale < np.inf), scale, x.std(axis=0) + TINY)
         if not low_rank:
             return cls(mean, scale, np.empty((len(mean), 0)), np.empty(0))
         x, g = x / scale, g * scale
@@ -67,4 +67,4 @@ class LowRankGaussian:
 
 def _power(matrix: Array, exponent: float) -> Array:
     values, vectors = np.linalg.eigh(matrix)
-    return from_eigen(np.maximum(values, 1e-12) ** exponent, vectors)
+    return from_eigen(np.maximum(values, ROUNDING) ** exponent, vectors)

@@ -6,21 +6,22 @@ import numpy as np
 
 from pymc_ssvn.core.angles import OneTurn
 from pymc_ssvn.core.interface import Array, Index, Points, Rows, Target
+from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.proposal.autoregressive import Autoregressive
 from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.proposal.langevin import TIMES, LangevinGaussians
 from pymc_ssvn.proposal.mixture import Distribution, Mixture
+from pymc_ssvn.proposal.slices import NEGLIGIBLE_WEIGHT
 
 # The broad components come first, in this order.
 GAUSSIAN, SLICES, AUTOREGRESSIVE, STUDENT, STRETCHED, N_BROAD = range(6)
 DEFENSIVE_WEIGHT = 0.03  # the least for the last two: it bounds a weight where all others are thin
 DORMANT_WEIGHT = 0.002  # the least for the others, from which EM can revive them in one cycle
 NEWCOMER_WEIGHT = 0.3  # the most for a cycle's new components together, or for a new fit
-NEGLIGIBLE_WEIGHT = 1e-6
-EM_ROUNDS = 4
+EM_ROUNDS = 4  # on one cycle's samples; more would fit their noise
 WEIGHT_POWER = 1.5  # in what a component is worth: 1 would ask only how alone it stands
 USUAL_PARTICLES = 32  # fewer do not shrink the pool or its samples
-LOCAL_PER_PARTICLE = 48
+LOCAL_PER_PARTICLE = 48  # which a thin ridge in seven dimensions fills
 MATRIX_ELEMENTS = 2**20  # bounds the local components' memory and cost in many dimensions
 
 
@@ -66,7 +67,7 @@ class Pool:
         """The proposal, tilted towards its edges: its light, its new and its broad components."""
         weight = self._records.weight
         parts = weight, np.sqrt(weight), self._records.novelty, np.arange(len(weight)) < N_BROAD
-        weights = np.sum([part / (part.sum() + 1e-300) for part in parts], axis=0)
+        weights = np.sum([part / (part.sum() + TINY) for part in parts], axis=0)
         return replace(self.proposal, weights=weights / weights.sum())
 
     def weight_by_curvature(self) -> Array:
@@ -150,7 +151,7 @@ class Pool:
             self._set_weights(weight * (exploring * gain + imagined) / (exploring * seen + 1))
 
     def _set_weights(self, weights: Array) -> None:
-        weights = np.maximum(weights / weights.sum(), 1e-30)
+        weights = np.maximum(weights / weights.sum(), TINY)
         weights[:STUDENT] = np.maximum(weights[:STUDENT], DORMANT_WEIGHT)
         weights[STUDENT:N_BROAD] = np.maximum(weights[STUDENT:N_BROAD], DEFENSIVE_WEIGHT)
         self._records = replace(self._records, weight=weights / weights.sum())

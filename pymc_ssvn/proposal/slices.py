@@ -24,7 +24,8 @@ UNIT = 1.3  # of u, in standard deviations, which puts the first knots at 0.6 an
 DEEPEST = 50  # in logp: a wall counts as this far down
 NEARBY_POINTS = 3  # one would do, but for directions whose curvatures happen to change alike
 MOST_RESCALINGS = 8
-NEGLIGIBLE_WEIGHT = 1e-6
+FAIR_DROPS, TRUSTED_DROPS = (1, 4), (1 / 8, 32)  # need no rescaling, and can guide one
+NEGLIGIBLE_WEIGHT = 1e-6  # of a mode or a component
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,9 @@ def _rescaled(target: Target, peaks: Points, axes: Array) -> Array:
         step, centre = 2 * directions[modes, columns], peaks.position[modes]
         logp = target.logp(np.concatenate([centre + step, centre - step])).reshape(2, -1)
         drop = peaks.logp[modes] - logp.max(axis=0)
-        off = (drop < 1) | (drop > 4)
+        off = (drop < FAIR_DROPS[0]) | (drop > FAIR_DROPS[1])
         modes, columns = modes[off], columns[off]
-        directions[modes, columns] *= np.sqrt(2 / np.clip(drop[off], 1 / 8, 32))[:, None]
+        directions[modes, columns] *= np.sqrt(2 / np.clip(drop[off], *TRUSTED_DROPS))[:, None]
     return directions.mT
 
 

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.stats import rankdata
 
 from pymc_ssvn.core.interface import Array, Index, Mask
+from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.core.troubles import USUAL_DRAWS, Trouble, diverges_often, is_stuck
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.findings import Findings
 
-THIN_MASS = 0.03
-LARGEST_EXPONENT = 300
-DRAWS_BEFORE_COMPARING = 400
+THIN_MASS = 0.03  # from which a missed part would show in the usual 95% interval
+LARGEST_EXPONENT = 300  # its square overflows soon after
+DRAWS_BEFORE_COMPARING = 400  # fewer say too little about where the chain goes
 REVIEW_INTERVAL = 100  # draws
 SLOW_LAG = 25  # draws: a chain that half remembers its place after so many has too few effective
 MARGIN = 1.25  # beyond the furthest draw
@@ -110,7 +111,7 @@ def _autocorrelation(draws: Array, lag: int) -> Array:
 
 
 def _furthest_axis(position: Array, cloud: Array) -> int:
-    return int((np.abs(position - cloud.mean(axis=0)) / (cloud.std(axis=0) + 1e-300)).argmax())
+    return int((np.abs(position - cloud.mean(axis=0)) / (cloud.std(axis=0) + TINY)).argmax())
 
 
 def _lie_beyond(points: Array, draws: Array) -> Mask:

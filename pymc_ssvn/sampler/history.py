@@ -10,14 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.proposal.pool import Coverage
 
-KEPT = 12  # cycles
+KEPT = 12  # cycles, over which the noise of one averages out
 FEWEST_CYCLES, ENOUGH_CYCLES = 3, 32  # the pool reaches into a tail one cycle at a time
 THIN = 4.0  # the pool is thin where the posterior exceeds its proposal by this factor
-TOLERATED_THIN_MASS = 0.005
+TOLERATED_THIN_MASS = 0.005  # about one of a cycle's samples
 PATIENT_CYCLES = 72  # while the pool is still thin somewhere
-SIMPLE_MISFIT = 0.6  # in logp
+SIMPLE_MISFIT = 0.6  # in logp; so near to a Gaussian or a product, no tail is left to find
 LOG_LIMIT = 30  # keeps one wild sample from overflowing a mean
 
 
@@ -87,6 +88,6 @@ class History:
 
     def _is_steady(self) -> bool:
         """Whether logp and the spread on each axis are much the same in both halves."""
-        rows = np.array([[c.median_logp, *np.log(c.spread + 1e-300)] for c in self.cycles])
+        rows = np.array([[c.median_logp, *np.log(c.spread + TINY)] for c in self.cycles])
         change = np.abs(rows[KEPT // 2 :].mean(axis=0) - rows[: KEPT // 2].mean(axis=0))
         return bool(change[0] < 1 + np.sqrt(len(change)) and change[1:].max() < np.log(2))

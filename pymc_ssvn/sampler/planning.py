@@ -13,9 +13,9 @@ from pymc_ssvn.proposal.screening import Emulator, Screened
 if TYPE_CHECKING:
     from pymc_ssvn.sampler.pool_adaptation import PoolAdaptation
 
-POOR_EFFICIENCY = 0.25
+POOR_EFFICIENCY = 0.25  # below which the particles need trajectories to keep moving
 EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat around this
-MOST_JUMPS = 48
+MOST_JUMPS = 48  # in a draw, which then cost about as much as a trajectory
 SCREENED_FACTOR = 4  # more offers, as most are then free; they shorten the stays in thin places
 LOCAL_CHANCES = 16  # in a draw; they are taken only where the pool is thin
 NEWTON_SHARES = (0.1, 0.7)  # of the local steps: each kind frees the chain where the other fails

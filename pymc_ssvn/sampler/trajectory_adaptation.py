@@ -14,6 +14,7 @@ from pymc_ssvn.chain.hamiltonian import (
 from pymc_ssvn.chain.trajectories import TrajectoryChain, TrajectoryPlan
 from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.interface import Array, Target
+from pymc_ssvn.core.linalg import ROUNDING
 from pymc_ssvn.proposal.low_rank import LowRankGaussian
 from pymc_ssvn.sampler.adaptation import EnsembleStats, RunawayError
 from pymc_ssvn.sampler.findings import Findings
@@ -24,6 +25,7 @@ CYCLE = 8  # trajectories for each particle, between fits of the metric
 BURN_IN, FEWEST_CYCLES, MOST_REMEMBERED = 4, 12, 16  # cycles
 LARGEST_DISAGREEMENT = 0.6  # the share of a coordinate's variance that lies between particles
 WANTED_EFFICIENCY = 0.75  # effective draws for each draw, in the slowest coordinate
+STRAGGLING = 10  # in logp, for each dimension
 MOST_GRADIENTS = 512  # for a draw, about
 
 
@@ -68,7 +70,7 @@ class TrajectoryAdaptation:
     def _replace_stragglers(self, rng: np.random.Generator) -> None:
         """Far below the others, in logp, is further than a funnel's width could explain."""
         best_half = np.argsort(-self._logp)[: len(self._logp) // 2]
-        lost = self._logp < self._logp[best_half[-1]] - 10 * len(self.axes)
+        lost = self._logp < self._logp[best_half[-1]] - STRAGGLING * len(self.axes)
         rows = np.where(lost, rng.choice(best_half, len(lost)), np.arange(len(lost)))
         self.particles, self._logp = self.particles[rows], self._logp[rows]
         self._log_steps = self._log_steps[rows]
@@ -119,7 +121,7 @@ class TrajectoryAdaptation:
         ranks = self._ranks
         features = np.dstack([ranks, np.abs(ranks)])
         jump = (np.diff(features, axis=0) ** 2).mean(axis=(0, 1)) / features.var(axis=(0, 1))
-        return float(4 / (jump.min() + 1e-12) - 1)
+        return float(4 / (jump.min() + ROUNDING) - 1)
 
     @property
     def cost(self) -> float:

@@ -10,13 +10,22 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_ssvn.core.interface import FULL_BATCH, Array, Mask, Points, Target
-from pymc_ssvn.core.linalg import apply, decoupled, diagonals, from_eigen, unitless_eigh
+from pymc_ssvn.core.linalg import (
+    ROUNDING,
+    TINY,
+    apply,
+    decoupled,
+    diagonals,
+    from_eigen,
+    unitless_eigh,
+)
 
-STRAGGLING, PATIENCE, MAX_ITERATIONS = 5, 10, 100
-CONVERGED_GAIN = 0.02
-MAX_RESCALINGS = 12
+STRAGGLING = 5  # iterations, after which a climb looks a step ahead
+PATIENCE = 10  # iterations, within which a climb must look set to catch up
+MAX_ITERATIONS = 100
+CONVERGED_GAIN = 0.02  # in logp
 HOPELESS = 30  # below the best, in log probability
-GROWTH, SHRINKAGE = 2.5, 0.3
+GROWTH, SHRINKAGE, MAX_RESCALINGS = 2.5, 0.3, 12  # of a step, in the line search
 
 
 def climb(target: Target, points: Points, finely: bool = False) -> Iterator[Points]:
@@ -37,7 +46,7 @@ def climb(target: Target, points: Points, finely: bool = False) -> Iterator[Poin
             directions.insert(0, directions[0] + _newton(ahead.gradient, *_spectrum(ahead)))
         position, logp = _search(target, here, directions)
         # A particle that lags may be on its way to a mode of its own, so it is given more time.
-        lagging = here.logp < points.logp.max() - 10 - dim
+        lagging = here.logp < points.logp.max() - dim
         gaining = logp - here.logp > np.where(lagging | finely, CONVERGED_GAIN, 1 + dim / 2)
         there = target.expand(position[gaining])
         # Down the neck of a funnel logp rises only as fast as the volume shrinks.
@@ -91,8 +100,8 @@ def local_precision(points: Points) -> Array:
 def _axis_curvature(points: Points) -> Array:
     """The curvature along each axis; on a straight slope, the squared gradient stands in."""
     curvature, slope = np.abs(diagonals(points.curvature)), points.gradient**2
-    stand_in = np.where(slope > 1e-100, slope, 1)
-    return np.where(curvature > 1e-14 * slope + 1e-100, curvature, stand_in)
+    stand_in = np.where(slope > TINY, slope, 1)
+    return np.where(curvature > ROUNDING * slope + TINY, curvature, stand_in)
 
 
 def _spectrum(points: Points) -> tuple[Array, Array, Array]:
@@ -100,7 +109,11 @@ def _spectrum(points: Points) -> tuple[Array, Array, Array]:
     curvature = points.curvature.copy()
     curvature[:, axes, axes] = np.copysign(_axis_curvature(points), diagonals(curvature))
     scale, values, vectors = unitless_eigh(curvature)
-    return scale, np.maximum(np.abs(values), 1e-12 * np.abs(values).max(axis=1)[:, None]), vectors
+    return (
+        scale,
+        np.maximum(np.abs(values), ROUNDING * np.abs(values).max(axis=1)[:, None]),
+        vectors,
+    )
 
 
 def _newton(gradient: Array, scale: Array, values: Array, vectors: Array) -> Array:

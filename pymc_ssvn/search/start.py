@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
-from pymc_ssvn.core.linalg import apply, square_root, squared_norms
+from pymc_ssvn.core.linalg import TINY, apply, square_root, squared_norms
 from pymc_ssvn.search.climb import climb, hopeful, local_precision
 from pymc_ssvn.stein.update import move_safely
 
@@ -75,7 +75,7 @@ def jittered(position: Array, spread: float, rng: np.random.Generator) -> Array:
 
 def representatives(position: Array, n: int, rng: np.random.Generator) -> Index:
     """Pick rows in turn at random and far from all picked before, so that a small mode gets one."""
-    scaled = position / (position.std(axis=0) + 1e-300)
+    scaled = position / (position.std(axis=0) + TINY)
     picked, distance = rng.integers(len(position), size=n), np.full(len(position), np.inf)
     for turn in range(n):
         if turn % 2:

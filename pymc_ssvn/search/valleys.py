@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
-from pymc_ssvn.core.linalg import apply
+from pymc_ssvn.core.linalg import TINY, apply
 from pymc_ssvn.search.climb import local_precision, newton_ascent, sharpness
 
 Offset = Callable[[Array, Array], Array]  # from one position to another; angles wrap around
@@ -66,7 +66,7 @@ def _relaxed(target: Target, position: Array, normal: Array) -> tuple[Array, Arr
         points = target.expand(position)
         precision = local_precision(points)
         compliance = (normal * np.linalg.solve(precision, normal[..., None])[..., 0]).sum(axis=1)
-        penalty = normal[:, :, None] * normal[:, None, :] / (compliance[:, None, None] + 1e-300)
+        penalty = normal[:, :, None] * normal[:, None, :] / (compliance[:, None, None] + TINY)
         stiffened = replace(points, curvature=precision + STIFFNESS * np.nan_to_num(penalty))
         position, logp = newton_ascent(target, stiffened)
     return position, logp
