@@ -7,8 +7,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_ssvn.chain.move import Candidate, vetoed
-from pymc_ssvn.core.interface import Array, Target
+from pymc_ssvn.core.interface import Array, Leapfrogged, Target
 from pymc_ssvn.core.linalg import squared_norms
+from pymc_ssvn.proposal.low_rank import LowRankGaussian
 
 TARGET_ACCEPTANCE = 0.8  # as in NUTS
 MOST_LEAPFROGS = 256  # before any refinement
@@ -113,17 +114,33 @@ def _leapfrog(
     target: Target, start: _State, metric: Metric, step: Array | float, n_steps: int, floor: float
 ) -> tuple[_State, float]:
     """Also returns how low the batch's best logp fell, and gives up when that is below `floor`."""
-    position, logp, gradient, momentum = start
-    drift = step * (momentum + step / 2 * metric.whiten_gradient(gradient))
-    lowest, squared_step = np.inf, step * step
+    drift = step * (start.momentum + step / 2 * metric.whiten_gradient(start.gradient))
+    arguments, found = (step * step, n_steps, floor), None
+    if isinstance(metric, LowRankGaussian) and hasattr(target, "compiled_leapfrog"):
+        found = target.compiled_leapfrog(start.position, drift, metric.root, *arguments)
+    found = found or _loop(target, start.position, drift, metric, *arguments)
+    position, logp, gradient, drift, kick, lowest = found
+    return _State(position, logp, gradient, (drift - kick / 2) / step), lowest
+
+
+def _loop(
+    target: Target,
+    position: Array,
+    drift: Array,
+    metric: Metric,
+    squared_step: Array | float,
+    n_steps: int,
+    floor: float,
+) -> Leapfrogged:
+    """`drift` is the momentum half a step ahead, times the step."""
+    lowest = np.inf
     for _ in range(n_steps):
         position = position + metric.unwhiten(drift)
         logp, gradient = target.gradient(position)
-        kick = squared_step * metric.whiten_gradient(gradient)
-        drift += kick
+        drift = drift + (kick := squared_step * metric.whiten_gradient(gradient))
         if (lowest := min(lowest, max(logp.tolist()))) < floor:
             break
-    return _State(position, logp, gradient, (drift - kick / 2) / step), lowest
+    return position, logp, gradient, drift, kick, lowest
 
 
 def acceptance(candidates: Candidate) -> Array:

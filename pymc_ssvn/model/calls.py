@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.core.interface import Array, Index, Leapfrogged
 from pymc_ssvn.model.checkpoint import Checkpoint
-from pymc_ssvn.model.compiled import Context, Evaluator, Failures
+from pymc_ssvn.model.compiled import BatchFunction, Context, Evaluator, Failures
 from pymc_ssvn.model.workers import Result, Workers
 
 COUNTS = ("n_logp", "n_grad", "n_hessian")
@@ -29,7 +30,7 @@ class Calls:
         on_progress: Callable[[int], None],
     ) -> None:
         self._functions, self.workers, self.checkpoint = functions, workers, checkpoint
-        self._on_progress = on_progress
+        self._on_progress, self._can_compile = on_progress, True
         self.counts = dict.fromkeys(COUNTS, 0)
         self._seconds_per_call: dict[str, float] = {}
 
@@ -63,6 +64,29 @@ class Calls:
         chunks, by_chunk = zip(*parts, strict=True)
         order = np.argsort(np.concatenate(chunks))
         return [np.concatenate(output)[order] for output in zip(*by_chunk, strict=True)]
+
+    def leapfrog(
+        self, context: Context, position: Array, drift: Array, root: tuple, *steps: Any
+    ) -> Leapfrogged | None:
+        """Take gradients in a compiled loop. None if that cannot be done, or the model raised."""
+        gradient = self._functions["gradient"]
+        if self.checkpoint is not None or not isinstance(gradient, BatchFunction):
+            return None
+        if not self._can_compile or (jitted := gradient.jitted(context)) is None:
+            return None
+        from pymc_ssvn.model.leapfrog import leapfrog_loop  # only such a model needs Numba
+
+        (squared_step, n_steps, floor), n, calls = steps, len(position), np.zeros(1, dtype=np.intp)
+        state = position.copy(), np.empty(n), np.empty_like(drift), drift.copy(), np.empty_like(drift)
+        squares = np.zeros(n) + np.ravel(squared_step)
+        try:
+            return *state, leapfrog_loop(*jitted, state, root, squares, n_steps, floor, calls)
+        except Exception as error:  # the plain loop knows what to do if the model raises
+            self._can_compile &= not type(error).__module__.startswith("numba")
+            return None
+        finally:
+            self.counts["n_grad"] += calls.item()
+            self._on_progress(calls.item())
 
     def _evaluate(
         self, name: str, position: Array, rows: Index, context: Context

@@ -78,6 +78,11 @@ class BatchFunction:
             arguments = [np.zeros(dim)] * (self._n_inputs - len(context)) + extra
             function.get_call_template(tuple(map(function.typeof_pyval, arguments)), {})
 
+    def jitted(self, context: Context) -> tuple[Any, tuple[Any, ...]] | None:
+        """The Numba function and its further arguments, if the whole of it is compiled."""
+        function, extra = self._entry(context)
+        return None if function is self._function or self.calls_python else (function, tuple(extra))
+
     def fingerprint(self) -> str:
         """A digest of the shared data, which changes with `pm.set_data`."""
         digest = hashlib.sha256()

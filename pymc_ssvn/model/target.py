@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_ssvn.core import differences
-from pymc_ssvn.core.interface import Array, Index, Points
+from pymc_ssvn.core.interface import Array, Index, Leapfrogged, Points
 from pymc_ssvn.core.linalg import decoupled, symmetrised
 from pymc_ssvn.model.calls import Calls
 from pymc_ssvn.model.checkpoint import Checkpoint
@@ -137,6 +137,10 @@ class ModelTarget:
             finite = np.isfinite(logp + gradient.sum(axis=1))
             logp[~finite], gradient[~finite] = -np.inf, 0
         return logp, gradient
+
+    def compiled_leapfrog(self, *arguments: Any) -> Leapfrogged | None:
+        """On a cheap model, a loop in Python would take most of a trajectory's time."""
+        return self.calls.leapfrog(self._context, *arguments) if self.has_gradient else None
 
     def expand(self, position: Array, kinds: Index | int = 0) -> Points:
         if not self._vetted:

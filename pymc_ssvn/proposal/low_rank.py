@@ -1,6 +1,7 @@
 """A Gaussian with a diagonal and a few stretched directions, whose cost is linear in dimension."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -44,6 +45,11 @@ class LowRankGaussian:
         size = np.abs(np.log(variances)) / 2
         kept = np.argsort(-size)[: min(np.sum(size > np.log(LEAST_STRETCH)), MOST_DIRECTIONS)]
         return cls(mean, scale, span @ axes[:, kept], np.sqrt(variances[kept]))
+
+    @cached_property
+    def root(self) -> tuple[Array, Array, Array]:
+        """Its parts, for compiled code."""
+        return self.scale, np.ascontiguousarray(self.basis.T), self.stretch - 1
 
     def _stretched(self, rows: Array, factors: Array) -> Array:
         return rows + (rows @ self.basis * (factors - 1)) @ self.basis.T if len(factors) else rows

@@ -13,7 +13,7 @@ from pymc_ssvn.stein.kernels import Kernel
 from pymc_ssvn.stein.update import move_safely, robust_mean
 
 DRIFT_SHARE = 0.1  # of the step; the estimate of the divergence is too noisy for a longer one
-LEAST_CURVATURE = 0.1  # of the mean; bounds Newton's step on a straight slope
+LEAST_CURVATURE = 0.3  # of the mean; bounds Newton's step on a straight slope
 
 
 @dataclass(frozen=True)
