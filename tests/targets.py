@@ -38,6 +38,28 @@ class Banana:
         return Points(position, *self.gradient(position), np.moveaxis(np.array(rows), -1, 0))
 
 
+class Lopsided:
+    """Normal on each side of 0, but five times narrower on the left."""
+
+    LEFT = 1 / 6  # its probability
+
+    def exact(self, n, rng):
+        is_left = rng.random((n, 1)) < self.LEFT
+        return np.abs(rng.standard_normal((n, 1))) * np.where(is_left, -0.2, 1)
+
+    def straighten(self, x):
+        left = 2 * self.LEFT * special.ndtr(5 * x)
+        right = 1 - 2 * (1 - self.LEFT) * special.ndtr(-x)
+        return special.ndtri(np.where(x < 0, left, right))
+
+    def logp(self, position):
+        return self.gradient(position)[0]
+
+    def gradient(self, position):
+        slope = -position * np.where(position < 0, 25, 1)
+        return (slope * position)[:, 0] / 2, slope
+
+
 class Groups:
     """A log scale and a mean, both standard normal, and then logistic effects."""
 

@@ -67,7 +67,8 @@ def test_nuts_is_advised_where_jumps_add_nothing(healthy, efficiency, names_nuts
 
 @pytest.mark.parametrize("store", ["netcdf", "zarr"])
 def test_the_verdict_is_stored(lattice, store, tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMCODECS_ALLOW_UNSAFE_PICKLE_DECODE", "1")
+    # PyMC 5's ZarrTrace reads back pickles that it has just written.
+    monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     if store == "zarr":
         trace = ZarrTrace(str(tmp_path / "run.zarr"), draws_per_chunk=50)
         idata = pm.sample(50, tune=0, random_seed=1, trace=trace, **lattice)

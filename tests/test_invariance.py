@@ -1,8 +1,9 @@
 """Each move keeps exact draws of a curved target exact, and each broken variant does not."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
@@ -12,14 +13,17 @@ from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
 from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
 from pymc_ssvn.chain.trajectories import TrajectoryChain, TrajectoryPlan
 from pymc_ssvn.laplace.conditional import Conditionals
+from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.proposal.autoregressive_fit import fit_autoregressive
 from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.proposal.langevin import LangevinGaussians
+from pymc_ssvn.proposal.low_rank import LowRankGaussian
 from pymc_ssvn.proposal.mixture import Mixture
 from pymc_ssvn.proposal.screening import Screened
 from pymc_ssvn.sampler.laplace_adaptation import marginal_of
 from tests.checks import LEVELS, LIMIT
-from tests.targets import Banana, Groups
+from tests.targets import Banana, Groups, Lopsided
 
 TARGET = Banana()
 SHAPE = Shape.from_precision(np.array([0.5, 1.0]), np.diag([1.0, 0.5]))
@@ -141,11 +145,37 @@ def test_screened_jumps_break_without_the_chance_of_passing(monkeypatch):
 
 @pytest.mark.parametrize("checks_the_way_back", [True, False])
 def test_refined_trajectories_are_exact_only_if(checks_the_way_back, monkeypatch):
-    monkeypatch.setattr(hamiltonian, "TOLERATED_ERROR", 0.05)  # so that most are refined
+    """The step suits one side only, and many trajectories cross over."""
     if not checks_the_way_back:
         monkeypatch.setattr(hamiltonian, "_all_fail", lambda _: True)
-    plan = TrajectoryPlan(Trajectories(SHAPE, 0.6), 3, Gaussian(SHAPE), 0.0)
-    assert (error_after(TrajectoryChain, plan, n_chains=1500) < LIMIT) == checks_the_way_back
+    shape = Shape(np.zeros(1), np.eye(1))
+    plan = TrajectoryPlan(Trajectories(shape, 0.9, reach=0.3), 6, Gaussian(shape), 0.0)
+    assert (error_after(TrajectoryChain, plan, Lopsided(), 2500) < LIMIT) == checks_the_way_back
+
+
+def test_compiled_trajectories_are_the_plain_ones(monkeypatch):
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=3)
+        pm.Potential("wall", pm.math.switch(x[0] > 1.5, -np.inf, -(x.sum() ** 4) / 20))
+    point, rng = model.initial_point(), np.random.default_rng(0)
+    layout = Layout(model, model.value_vars, point)
+    target = ModelTarget(model, layout, point, None, None, {"mode": "NUMBA"})
+    metric = LowRankGaussian(np.zeros(3), np.arange(1.0, 4), np.ones((3, 1)) / 3**0.5, np.r_[0.5])
+    position, steps = rng.uniform(-1, 1, (40, 3)), rng.uniform(0.1, 0.3, (40, 1))
+
+    def follow():
+        target.gradient(position)
+        target.calls.take_counts()
+        end = hamiltonian.trajectory(target, position, metric, steps, 7, np.random.default_rng(1))
+        return np.column_stack(astuple(end)), target.calls.take_counts()
+
+    with monkeypatch.context() as patch:
+        patch.delattr(hamiltonian, "_loop")
+        compiled, counts = follow()
+    monkeypatch.delattr(ModelTarget, "compiled_leapfrog")
+    np.testing.assert_allclose(compiled, follow()[0], atol=1e-9)
+    assert counts == follow()[1]
+    assert np.isinf(compiled).any()
 
 
 def test_multilevel_chain_is_exact():

@@ -41,7 +41,7 @@ def test_statistics(regression, regression_step):
     logp = regression.compile_logp(mode="FAST_COMPILE")(point)
     assert found["lp"][0, -1].item() == pytest.approx(logp)
     for name in ("jump_acceptance", "local_acceptance"):
-        assert 0.3 < found[name].mean() < 1
+        assert 0.3 < found[name].mean() <= 1
     for name in ("n_logp", "n_grad", "n_hessian"):
         assert found[name].sum() > 0
         assert idata.warmup_sample_stats[name].sum() > 0

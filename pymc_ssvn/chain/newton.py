@@ -1,5 +1,7 @@
 """The stochastic Newton move (Martin et al. 2012), as a Metropolis-Hastings proposal."""
 
+import math
+
 import numpy as np
 
 from pymc_ssvn.chain.move import Candidate, vetoed
@@ -7,7 +9,7 @@ from pymc_ssvn.core.interface import Array, Points, Target
 from pymc_ssvn.core.linalg import apply, squared_norms
 from pymc_ssvn.proposal.gaussian import Shape
 
-TIMES = (0.02, 4)  # the range of a step, from a short one to nearly a fresh draw
+LOG_TIMES = math.log(0.02), math.log(4)  # from a short step to nearly a fresh draw
 LEAST_CURVATURE = 0.02  # in units of the posterior's overall precision
 
 
@@ -36,7 +38,7 @@ def newton_step(
     target: Target, position: Array, shape: Shape, rng: np.random.Generator, kind: int = 0
 ) -> Candidate:
     """Follows the local curvature, so it works in a funnel's neck as well as in its mouth."""
-    rho = np.exp(-np.exp(rng.uniform(*np.log(TIMES), (len(position), 1))))
+    rho = np.exp(-np.exp(rng.uniform(*LOG_TIMES, (len(position), 1))))
     here = target.expand(position, kind)
     forward = _NewtonKernel(here, shape, rho)
     there = target.expand(forward.draw(rng), kind)

@@ -21,22 +21,22 @@ FULL_BATCH = 64
 class Rows:
     """A dataclass of arrays that share their first axis."""
 
-    def columns(self) -> list[np.ndarray]:
+    def _columns(self) -> list[np.ndarray]:
         return [getattr(self, name) for name in self.__dataclass_fields__]
 
     def __len__(self) -> int:
-        return len(self.columns()[0])
+        return len(self._columns()[0])
 
     def __getitem__(self, rows: Index | Mask | slice) -> Self:
-        return type(self)(*(column[rows] for column in self.columns()))
+        return type(self)(*(column[rows] for column in self._columns()))
 
     def __add__(self, more: Self) -> Self:
-        return type(self)(*map(np.concatenate, zip(self.columns(), more.columns(), strict=True)))
+        return type(self)(*map(np.concatenate, zip(self._columns(), more._columns(), strict=True)))
 
     def with_rows(self, rows: Index | Mask, replacements: Self) -> Self:
         """Return a copy in which `rows` are taken from `replacements`."""
-        columns = [column.copy() for column in self.columns()]
-        for column, replacement in zip(columns, replacements.columns(), strict=True):
+        columns = [column.copy() for column in self._columns()]
+        for column, replacement in zip(columns, replacements._columns(), strict=True):
             column[rows] = replacement
         return type(self)(*columns)
 

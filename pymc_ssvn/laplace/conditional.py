@@ -61,7 +61,7 @@ class Newton:
         effects = position[:, self.sparsity.axes]
         factors = factorise(*self.sparsity.diagonal(np.maximum(np.abs(effects), 1) ** -2.0))
         scales, failed = position[:, self.scale_axes], np.full(len(position), -np.inf)
-        return Conditionals(*factors.columns(), scales, effects, failed)
+        return Conditionals(**vars(factors), scales=scales, mode=effects, log_marginal=failed)
 
     def fit(self, starts: Conditionals, scales: Array, tolerance: float) -> Conditionals:
         """Stop when a step lands within `tolerance` of the mode, in squared standard deviations.
@@ -79,7 +79,9 @@ class Newton:
             distance, mode = squared_norms(remaining), effects + factors.unwhiten(remaining)
             log_volume = effects.shape[1] * LOG_ROOT_2PI - factors.log_determinant
             log_marginal = logp + distance / 2 + log_volume
-            found = Conditionals(*factors.columns(), scales[rows], mode, log_marginal)
+            found = Conditionals(
+                **vars(factors), scales=scales[rows], mode=mode, log_marginal=log_marginal
+            )
             done = np.isfinite(log_marginal) & (distance < tolerance)
             fits = fits.with_rows(rows[done], found[done])
             if not (going := np.isfinite(log_marginal) & ~done).any():

@@ -99,7 +99,7 @@ def _pattern(
         change = np.abs(gradient(moved)[:, axes] - here)
         changed = change > LEAST_CHANGE * change.max(axis=1, keepdims=True)
         parts.append(sparse.csr_array(changed))
-        if (n_dense := n_dense + np.sum(changed.sum(axis=1) > most)) > most:
+        if (n_dense := n_dense + int(np.sum(changed.sum(axis=1) > most))) > most:
             return None
     pattern = sparse.vstack(parts)
     return sparse.csr_array(pattern + pattern.T + sparse.eye_array(len(axes), dtype=bool))

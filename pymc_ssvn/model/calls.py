@@ -77,7 +77,8 @@ class Calls:
         from pymc_ssvn.model.leapfrog import leapfrog_loop  # only such a model needs Numba
 
         (squared_step, n_steps, floor), n, calls = steps, len(position), np.zeros(1, dtype=np.intp)
-        state = position.copy(), np.empty(n), np.empty_like(drift), drift.copy(), np.empty_like(drift)
+        gradients, kick = np.empty((2, *drift.shape))
+        state = position.copy(), np.empty(n), gradients, drift.copy(), kick
         squares = np.zeros(n) + np.ravel(squared_step)
         try:
             return *state, leapfrog_loop(*jitted, state, root, squares, n_steps, floor, calls)

@@ -4,6 +4,7 @@ import os
 import threading
 import time
 import uuid
+import warnings
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -162,7 +163,8 @@ def _evaluate(
     if token not in models:
         if payload is None:
             return None
-        with _loading:
+        with _loading, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")  # as for any black box
             models[token] = cloudpickle.loads(payload)
         if len(models) > MODELS_KEPT:
             del models[next(iter(models))]

@@ -7,9 +7,7 @@ import numpy as np
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.proposal.gaussian import Shape, stretch
 
-LEAST_INFORMATION = (
-    0.1  # it is at least 1 but for noise and for walls, which gradients miss
-)
+LEAST_INFORMATION = 0.1  # it is at least 1 but for noise and for walls, which gradients miss
 PRIOR_POINTS = 4  # the previous fit counts as this many points
 REMEMBERED_POINTS = 384  # a few for each dimension of the largest pool
 

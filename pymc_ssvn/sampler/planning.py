@@ -18,6 +18,8 @@ EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat arou
 MOST_JUMPS = 48  # in a draw, which then cost about as much as a trajectory
 SCREENED_FACTOR = 4  # more offers, as most are then free; they shorten the stays in thin places
 LOCAL_CHANCES = 16  # in a draw; they are taken only where the pool is thin
+LOCAL_GRADIENTS = 768  # at most, for them all
+LONGEST_REACH = 4  # a wider spread is likely that between modes, which no trajectory crosses
 NEWTON_SHARES = (0.1, 0.7)  # of the local steps: each kind frees the chain where the other fails
 STUCK_EXCESS = 3  # times the jumps in a draw: the chain would stay about that many draws
 
@@ -33,17 +35,20 @@ def jump_plan(adaptation: "PoolAdaptation") -> JumpPlan:
         emulator = Emulator.fit(position, logp, adaptation.findings.modes.assign)
         proposal = Screened(proposal, emulator, log_evidence, efficiency / EFFECTIVE_JUMPS)
         n_jumps *= SCREENED_FACTOR
-    reach = max(float(np.linalg.norm(shape.whiten @ adaptation.shapes.moments.root, 2)), 1)
+    reach = np.linalg.norm(shape.whiten @ adaptation.shapes.moments.root, 2)
+    step_size = adaptation.ensemble.step_size
+    trajectories = Trajectories(shape, step_size, float(np.clip(reach, 1, LONGEST_REACH)))
+    n_local = min(LOCAL_CHANCES, int(LOCAL_GRADIENTS / trajectories.typical_steps))
     return JumpPlan(
         proposal,
         log_evidence,
         n_jumps,
-        LOCAL_CHANCES * adaptation.settings.local_steps,
+        n_local * adaptation.settings.local_steps,
         log_evidence + math.log(stuck_excess),
         newton_share=_newton_share(efficiency, adaptation.target.gradient_calls),
         shape=shape,
         curvature_kind=int(pool.weight_by_curvature().argmax()),
-        trajectories=Trajectories(shape, adaptation.ensemble.step_size, reach),
+        trajectories=trajectories,
     )
 
 

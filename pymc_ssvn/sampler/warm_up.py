@@ -170,6 +170,8 @@ def _is_hopeless(pool: PoolAdaptation) -> bool:
     patience = ENOUGH_CYCLES * min((2 * FEW_DIMENSIONS / len(pool.axes)) ** 3, 1)
     bar = min(pool.ensemble.step_size, POOR_EFFICIENCY / 2)
     if pool.findings.has_several_modes:
+        if pool.findings.modes.exhausted:
+            return False
         patience, bar = ENOUGH_CYCLES, 1 / MOST_JUMPS
     if pool.history.n_cycles < max(patience, FEWEST_CYCLES) or not pool.settings.local_steps:
         return False

@@ -22,6 +22,7 @@ OLD_SHARE = 0.25  # of the climbs: a mode is old if one of the first so many fou
 MOST_ROUNDS = 4  # each doubles the climbs so far
 NEGLIGIBLE_MASS = 1e-4  # a mode's share of the probability, by a rough estimate
 UNSEEN_CLIMBS, UNSEEN_MASS = 0.01, 0.05  # the shares that may lie in modes seen just once
+SIGHTINGS = 7  # of a mode, after which a twin would have been missed once in a hundred times
 NEAREST_ENDS, NEAREST_MODES = 2, 4  # to which an end is tried for a link
 CONTENDING = 12  # below the best, in log probability: worth the Hessians of a link along a ridge
 
@@ -70,9 +71,12 @@ def find_modes(
         # Several modes are a reason to expect more, so each must be old before the search ends.
         is_recent = first_rows[shares > NEGLIGIBLE_MASS] >= OLD_SHARE * len(labels)
         unsure = len(peaks) > 1 and (is_recent.any() or n_first > OLD_SHARE * n_climbs)
-        exhausted = shares[sightings == 1].sum() > UNSEEN_MASS
+        # Where most climbs are given up, a mode that few have reached was found by luck.
+        is_rare = shares[sightings < SIGHTINGS].sum() > 1 / 2
+        by_luck = is_rare and 2 * len(labels) < n_climbs
+        exhausted = by_luck or shares[sightings == 1].sum() > UNSEEN_MASS
         n_lonely = is_peak(basins.ends[first_rows[sightings == 1]]).sum()
-        if not (unsure or exhausted or n_lonely > UNSEEN_CLIMBS * n_climbs):
+        if not (unsure or is_rare or exhausted or n_lonely > UNSEEN_CLIMBS * n_climbs):
             break
     kept = hopeful(basins.ends)
     labels = np.unique(labels[kept], return_inverse=True)[1]
