@@ -17,7 +17,7 @@ from benchmarks.samplers import CHAINS, DRAWS, OPTIONS
 from examples.gravitational_wave import PRIORS, TRUTH, binary_model, simulate, strain
 from pymc_ssvn import SSVN, diagnose, log_evidence
 
-N_SIGNALS = 60
+N_SIGNALS = 50
 LOW, HIGH = np.transpose(list(PRIORS.values()))
 POWER = np.array([3 if name == "distance" else 1 for name in PRIORS])  # in which a prior is uniform
 SHOWN = ("chirp_mass", "spin", "cos_inclination")
@@ -62,15 +62,16 @@ def comparison():
     def likelihood(x):
         return -np.sum((observed - strain(*x, xp=np)) ** 2 + np.log(2 * np.pi)) / 2
 
-    start = time.perf_counter()
     options = {"periodic": [list(PRIORS).index("phase")], "sample": "rwalk", "rstate": rng}
-    sampler = dynesty.NestedSampler(likelihood, from_cube, len(PRIORS), **options)
-    sampler.run_nested(print_progress=False)
-    found, seconds = sampler.results, time.perf_counter() - start
-    draws = dict(zip(PRIORS, found.samples_equal(rng).T, strict=True))
-    ess, evidence = kish_size(found.importance_weights()), found.logz[-1]
-    evidence = f"{evidence:.2f} ± {found.logzerr[-1]:.2f}"
-    _row("dynesty", draws, found.ncall.sum(), ess, "-", seconds, evidence)
+    for n_live in (500, 2000):
+        start = time.perf_counter()
+        sampler = dynesty.NestedSampler(likelihood, from_cube, len(PRIORS), n_live, **options)
+        sampler.run_nested(print_progress=False)
+        found, seconds = sampler.results, time.perf_counter() - start
+        draws = dict(zip(PRIORS, found.samples_equal(rng).T, strict=True))
+        ess = kish_size(found.importance_weights())
+        evidence = f"{found.logz[-1]:.2f} ± {found.logzerr[-1]:.2f}"
+        _row(f"dynesty, {n_live} live", draws, found.ncall.sum(), ess, "-", seconds, evidence)
 
 
 def calibration():

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 POOR_EFFICIENCY = 0.25  # below which the particles need trajectories to keep moving
 EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat around this
 MOST_JUMPS = 48  # in a draw, which then cost about as much as a trajectory
-SCREENED_FACTOR = 4  # more offers, as most are then free; they shorten the stays in thin places
+SCREENED_CALLS = 5  # for each draw, about
+SCREENED_FACTOR = 8  # more offers, as most are then free; they shorten the stays in thin places
 LOCAL_CHANCES = 16  # in a draw; they are taken only where the pool is thin
 LOCAL_GRADIENTS = 768  # at most, for them all
 LONGEST_REACH = 4  # a wider spread is likely that between modes, which no trajectory crosses
@@ -33,12 +34,13 @@ def jump_plan(adaptation: "PoolAdaptation") -> JumpPlan:
     if adaptation.target.gradient_calls > 1 and efficiency < 2 * POOR_EFFICIENCY:
         position, logp = map(np.concatenate, zip(*adaptation.evaluated, strict=True))
         emulator = Emulator.fit(position, logp, adaptation.findings.modes.assign)
-        proposal = Screened(proposal, emulator, log_evidence, efficiency / EFFECTIVE_JUMPS)
         n_jumps *= SCREENED_FACTOR
+        proposal = Screened(proposal, emulator, log_evidence, SCREENED_CALLS / n_jumps)
     reach = np.linalg.norm(shape.whiten @ adaptation.shapes.moments.root, 2)
     step_size = adaptation.ensemble.step_size
     trajectories = Trajectories(shape, step_size, float(np.clip(reach, 1, LONGEST_REACH)))
-    n_local = min(LOCAL_CHANCES, int(LOCAL_GRADIENTS / trajectories.typical_steps))
+    chances = min(LOCAL_CHANCES, LOCAL_GRADIENTS / trajectories.typical_steps)
+    n_local = math.ceil(chances / adaptation.target.gradient_calls)
     return JumpPlan(
         proposal,
         log_evidence,

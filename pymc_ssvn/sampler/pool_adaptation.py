@@ -88,7 +88,8 @@ class PoolAdaptation:
         self._fitter.remember(typical.position)
         self._fitter.remember(samples, coverage.shares)
         moments, place = self.shapes.moments, self.settings.placement
-        grow(pool, self.target, position, coverage, moments, n, place, rng)
+        most = n if self.target.gradient_calls == 1 else n // 2  # Hessians by differences are dear
+        grow(pool, self.target, position, coverage, moments, most, place, rng)
         if _is_triangular(history.n_cycles - 1) and not history.is_simple:  # ever more rarely
             self._fit_autoregressive(rng)
 
