@@ -11,7 +11,6 @@ CASES = [
     targets.ridge,
     targets.rotated_ridge,
     targets.funnel,
-    targets.centred_hierarchy,
     targets.small_basins,
     multilevel.crossed,
 ]

@@ -19,6 +19,7 @@ THIN = 4.0  # the pool is thin where the posterior exceeds its proposal by this 
 TOLERATED_THIN_MASS = 0.005  # about one of a cycle's samples
 PATIENT_CYCLES = 72  # while the pool is still thin somewhere
 SIMPLE_MISFIT = 0.6  # in logp; so near to a Gaussian or a product, no tail is left to find
+RUNAWAY = 1e4  # the growth of a spread over the kept cycles, as on an improper posterior
 LOG_LIMIT = 30  # keeps one wild sample from overflowing a mean
 
 
@@ -67,6 +68,10 @@ class History:
     @property
     def is_simple(self) -> bool:
         return statistics.median(cycle.misfit for cycle in self._latest) < SIMPLE_MISFIT
+
+    @property
+    def is_running_away(self) -> bool:
+        return bool((self.cycles[-1].spread > RUNAWAY * self.cycles[0].spread).any())
 
     def is_ready(self, informed: bool, patient: bool) -> bool:
         """`informed` says that earlier draws of this posterior have been put to the pool, and

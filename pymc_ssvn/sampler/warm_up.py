@@ -175,4 +175,5 @@ def _is_hopeless(pool: PoolAdaptation) -> bool:
         patience, bar = ENOUGH_CYCLES, 1 / MOST_JUMPS
     if pool.history.n_cycles < max(patience, FEWEST_CYCLES) or not pool.settings.local_steps:
         return False
-    return pool.history.efficiency * pool.target.gradient_calls < bar
+    is_poor = pool.history.efficiency * pool.target.gradient_calls < bar
+    return is_poor and not pool.history.is_running_away
