@@ -19,6 +19,7 @@ from benchmarks import (
 
 BENCHMARKS = {
     "samplers": comparison.samplers,
+    "others": comparison.others,
     "multilevel": comparison.multilevel,
     "dimension": comparison.dimension,
     "groups": overhead.growth,

@@ -113,6 +113,5 @@ SAMPLERS = {
     "SSVN": ssvn,
     "nutpie": partial(nutpie_nuts, adaptation="diag"),
     "nutpie, low rank": partial(nutpie_nuts, adaptation="low_rank"),
-    "PyMC NUTS": pymc_nuts,
-    "emcee": emcee_stretch,
 }
+OTHERS = {"PyMC NUTS": pymc_nuts, "emcee": emcee_stretch}
