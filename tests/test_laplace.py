@@ -8,7 +8,15 @@ from scipy import special, stats
 from pymc_ssvn import SSVN, diagnose, log_evidence
 from pymc_ssvn.laplace.cholesky import factorise
 from pymc_ssvn.laplace.sparsity import Sparsity
-from tests.checks import LIMIT, assert_follows, draws_from_grid, sample, total, warnings_of
+from tests.checks import (
+    LIMIT,
+    assert_follows,
+    assert_probability,
+    draws_from_grid,
+    sample,
+    total,
+    warnings_of,
+)
 
 
 def sparse_precision(n, width, n_border, rng):
@@ -85,6 +93,15 @@ def test_a_funnel_of_effects_that_are_all_coupled():
     idata = sample(model)
     assert_follows(idata.posterior["scale"], draws_from_grid(GRID, log_joint(y, design)))
     assert not warnings_of(idata)
+
+
+def test_an_effect_whose_modes_part_only_when_the_noise_is_small():
+    noise = np.random.default_rng(0).normal(0, 0.02, (8, 20))
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, 1, shape=20)
+        signal = pm.math.concatenate([effect[:1] ** 2, effect[1:]])
+        pm.Normal("y", signal, pm.HalfNormal("sigma", 10), observed=1 + noise)
+    assert_probability(sample(model).posterior["effect"][..., 0] > 0, 0.5)
 
 
 def test_trajectories_carry_a_large_model_that_has_no_scales():

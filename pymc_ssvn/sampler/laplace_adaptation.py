@@ -8,7 +8,7 @@ from scipy import stats
 from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
 from pymc_ssvn.core.interface import Array, Index, Target
 from pymc_ssvn.core.linalg import squared_norms
-from pymc_ssvn.laplace.conditional import Newton
+from pymc_ssvn.laplace.conditional import Conditionals, Newton
 from pymc_ssvn.laplace.marginal import SMOOTH, Approximation, Marginal
 from pymc_ssvn.laplace.sparsity import Sparsity
 from pymc_ssvn.sampler.adaptation import EnsembleStats
@@ -35,14 +35,24 @@ def marginal_of(
     if sparsity is None:
         return None
     newton = Newton(target, scales, sparsity)
-    fits = newton.fit(newton.guesses(starts), np.tile(centre[scales], (len(starts), 1)), SMOOTH)
+    fit = _only_mode(newton, starts, centre[scales])
+    return None if fit is None else Marginal(newton, fit)
+
+
+def has_one_mode(marginal: Marginal, starts: Array, scales: Array) -> bool:
+    """Whether the effects have, given these scales. Other scales may have blurred two into one."""
+    newton, fit = marginal.approximation.newton, marginal.approximation(scales[None])
+    starts = np.vstack([starts, newton.joined(fit.scales, fit.mode)])
+    return _only_mode(newton, starts, scales) is not None
+
+
+def _only_mode(newton: Newton, starts: Array, scales: Array) -> Conditionals | None:
+    fits = newton.fit(newton.guesses(starts), np.tile(scales, (len(starts), 1)), SMOOTH)
     if (peak := fits.log_marginal.max()) == -np.inf:
         return None
     best = fits[np.full(len(fits), fits.log_marginal.argmax())]
     is_elsewhere = squared_norms(best.residual(fits.mode)) > 1
-    if (is_elsewhere & (fits.log_marginal > peak - HOPELESS)).any():
-        return None
-    return Marginal(newton, best[:1])
+    return None if (is_elsewhere & (fits.log_marginal > peak - HOPELESS)).any() else best[:1]
 
 
 def is_near_gaussian(marginal: Marginal, scales: Array, rng: np.random.Generator) -> bool:

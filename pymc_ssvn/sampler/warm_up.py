@@ -12,7 +12,12 @@ from pymc_ssvn.sampler.adaptation import Adaptation, EnsembleStats, RunawayError
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.findings import Findings, search
 from pymc_ssvn.sampler.history import ENOUGH_CYCLES, FEWEST_CYCLES
-from pymc_ssvn.sampler.laplace_adaptation import LaplaceAdaptation, is_near_gaussian, marginal_of
+from pymc_ssvn.sampler.laplace_adaptation import (
+    LaplaceAdaptation,
+    has_one_mode,
+    is_near_gaussian,
+    marginal_of,
+)
 from pymc_ssvn.sampler.planning import MOST_JUMPS, POOR_EFFICIENCY
 from pymc_ssvn.sampler.pool_adaptation import PoolAdaptation
 from pymc_ssvn.sampler.settings import Settings
@@ -115,7 +120,8 @@ def _with_laplace(
     settings = replace(settings, n_particles=max(settings.n_particles // FEWER_PARTICLES, 2))
     try:
         findings = yield from _search(problem, marginal, scales, settings, rng)
-        if not is_near_gaussian(marginal, findings.modes.peaks.position[0], rng):
+        peak = findings.modes.peaks.position[0]
+        if not (is_near_gaussian(marginal, peak, rng) and has_one_mode(marginal, starts, peak)):
             return None
         inner = PoolAdaptation(findings, settings, problem.earlier[:, scales], rng)
         adaptation = LaplaceAdaptation(marginal, inner)
