@@ -14,12 +14,12 @@ from benchmarks.targets import TARGETS, build, rotated_logistic
 DIMENSIONS = (2, 5, 10, 20, 50, 100)
 
 
-def _compare(title, cases):
+def _compare(title, cases, names=tuple(SAMPLERS)):
     """Print and return a row of scores for each case."""
-    table.header(title, *SAMPLERS)
+    table.header(title, *names)
     rows = []
     for label, (model, exact) in cases:
-        scores = {name: score(sampler(model), exact) for name, sampler in SAMPLERS.items()}
+        scores = {name: score(SAMPLERS[name](model), exact) for name in names}
         cells = (f"{table.text(s.cost)} / {table.text(s.speed)} {s.marks}" for s in scores.values())
         table.row(label, *cells)
         rows.append(scores)
@@ -30,9 +30,9 @@ def _cases(targets):
     return ((target.__name__.replace("_", " "), build(target)) for target in targets)
 
 
-def samplers(targets=TARGETS):
-    rows, cells = _compare("cost / speed", _cases(targets)), []
-    for name in SAMPLERS:
+def samplers(targets=TARGETS, names=tuple(SAMPLERS)):
+    rows, cells = _compare("cost / speed", _cases(targets), names), []
+    for name in names:
         cost = gmean([row[name].cost / row["SSVN"].cost for row in rows])
         speed = gmean([row["SSVN"].speed / row[name].speed for row in rows])
         cells.append(f"{table.text(float(cost))} / {table.text(float(speed))}")
@@ -40,7 +40,8 @@ def samplers(targets=TARGETS):
 
 
 def multilevel():
-    samplers(MULTILEVEL)
+    """Without nutpie's low-rank mode, which is the slower one on these."""
+    samplers(MULTILEVEL, ("SSVN", "nutpie"))
 
 
 def others():
