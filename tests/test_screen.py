@@ -30,7 +30,7 @@ with open("model.pkl", "rb") as file, pickle.load(file):
     for cores in (1, 2):
         print("with", cores, flush=True)
         step = SSVN(n_particles=4, executor=ThreadPoolExecutor(1) if cores > 1 else None)
-        pm.sample(200, tune=100, chains=2, cores=cores, step=step, random_seed=1)
+        pm.sample(50, tune=100, chains=2, cores=cores, step=step, random_seed=1)
 """
 SLOW_PROGRAM = """
 import signal, time

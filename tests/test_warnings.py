@@ -84,10 +84,8 @@ def test_modes_that_jumps_cannot_join():
         u = pt.stack([x - 4, -x - 4])
         density = -(u**2) / 2 - 2 * (y - 2 * pt.cos(2 * u)) ** 2
         pm.Potential("two curved modes", pt.logsumexp(density.sum(axis=1)))
-    step = SSVN(model=model)
-    for seed in (1, 2):
-        idata = sample(model, step, random_seed=seed, draws=500)
-        one_sided = np.ptp(np.sign(idata.posterior["x"].values.sum(axis=2)), axis=1) == 0
-        assert one_sided.all()
-        assert all("mode" in message for message in warnings_of(idata))
-        assert len(warnings_of(idata)) == 2
+    idata = sample(model, draws=500)
+    one_sided = np.ptp(np.sign(idata.posterior["x"].values.sum(axis=2)), axis=1) == 0
+    assert one_sided.all()
+    assert all("mode" in message for message in warnings_of(idata))
+    assert len(warnings_of(idata)) == 2

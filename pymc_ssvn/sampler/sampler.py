@@ -16,7 +16,8 @@ from pymc_ssvn.sampler.warm_up import WarmUp
 
 FIRST_CYCLE = 1000  # draws; the gaps then double, as each cycle has less to add
 TRIAL_STEPS = 4  # local ones in the first draw, so that their acceptance rate has a value
-LONGEST_BLOCK = 250  # draws; what is left of a block at the end of a run is wasted
+# Draws in a block. What is left of one at the end of a run is wasted, so a trial run gets its own.
+FIRST_BLOCK, BLOCK = 50, 250
 
 
 class Sampler:
@@ -75,7 +76,7 @@ class Sampler:
         n_draws, next_cycle = 0, FIRST_CYCLE
         while True:
             while n_draws < next_cycle:
-                block = self._run(min(LONGEST_BLOCK, next_cycle - n_draws), plan)
+                block = self._run(BLOCK - n_draws % BLOCK if n_draws else FIRST_BLOCK, plan)
                 n_draws += len(block.draws)
                 yield block
             self.adaptation.cycle(self._ensemble_rng)
