@@ -12,6 +12,7 @@ CASES = [
     targets.rotated_ridge,
     targets.funnel,
     targets.small_basins,
+    targets.many_curves,
     multilevel.crossed,
 ]
 WITHOUT = {

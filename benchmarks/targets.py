@@ -115,6 +115,14 @@ def heavy_tailed(rng):
     return {"z": rng.standard_t(4, (N_EXACT, 50))}
 
 
+def many_curves(rng):
+    """Twenty parabolas in 40 dimensions, which no component of the pool can follow."""
+    x = pm.Normal("x", shape=20)
+    pm.Normal("y", x**2 / 2, shape=20)
+    exact = rng.normal(size=(N_EXACT, 20))
+    return {"x": exact, "y": rng.normal(exact**2 / 2)}
+
+
 TARGETS = [
     regression,
     rotated_logistic,
@@ -126,4 +134,5 @@ TARGETS = [
     kinks,
     skewed,
     heavy_tailed,
+    many_curves,
 ]
