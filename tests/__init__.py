@@ -7,5 +7,6 @@ from pathlib import Path
 _cache = (
     Path(__file__).parents[1] / ".pytensor_cache" / os.environ.get("PYTEST_XDIST_WORKER", "gw0")
 )
-_flags = [os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir={_cache}", "gcc__cxxflags=-O0"]
+_flags = [os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir={_cache}", "gcc__cxxflags=-O0 -g0"]
 os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, _flags))
+os.environ.setdefault("NUMBA_OPT", "1")

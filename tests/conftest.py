@@ -4,8 +4,15 @@ import pymc as pm
 import pytest
 
 from pymc_ssvn import SSVN
+from tests import compilation
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_quickly():
+    compilation.collect_garbage_less_often()
+    compilation.precompile_headers()
 
 
 @pytest.fixture(autouse=True)
