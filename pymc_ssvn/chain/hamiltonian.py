@@ -50,10 +50,11 @@ class _State(NamedTuple):
     logp: Array
     gradient: Array
     momentum: Array
+    energy: Array
 
-    @property
-    def energy(self) -> Array:
-        return squared_norms(self.momentum) / 2 - self.logp
+
+def _state(position: Array, logp: Array, gradient: Array, momentum: Array) -> _State:
+    return _State(position, logp, gradient, momentum, squared_norms(momentum) / 2 - logp)
 
 
 def trajectory(
@@ -65,22 +66,28 @@ def trajectory(
     rng: np.random.Generator,
 ) -> Candidate:
     """Plain trajectories, for a batch. `steps` may be a column with a size for each."""
-    start = _State(position, *target.gradient(position), rng.standard_normal(position.shape))
+    start = _state(position, *target.gradient(position), rng.standard_normal(position.shape))
     end, _ = _leapfrog(target, start, metric, steps, n_steps, -np.inf)
-    return Candidate(end.position, end.logp, vetoed(start.energy - end.energy))
+    return Candidate(end.position, end.logp, end.gradient, vetoed(start.energy - end.energy))
 
 
 def refined_trajectory(
-    target: Target, position: Array, trajectories: Trajectories, rng: np.random.Generator
+    target: Target,
+    position: Array,
+    trajectories: Trajectories,
+    rng: np.random.Generator,
+    known: tuple[Array, Array] | None = None,
 ) -> tuple[Candidate, bool]:
     """Follow one trajectory with the coarsest step that keeps its energy.
 
     This is delayed rejection (Modi, Barnett and Carpenter 2023): it is reversible if each coarser
     step fails on the way back too. Also returns whether even the finest diverged.
+    `known` saves evaluating logp and its gradient at the start.
     """
-    start = _State(position, *target.gradient(position), rng.standard_normal(position.shape))
+    logp, gradient = known or target.gradient(position)
+    start = _state(position, logp, gradient, rng.standard_normal(position.shape))
     n_steps = trajectories.n_steps(rng)
-    rejected = Candidate(position, start.logp, np.array([-np.inf]))
+    rejected = Candidate(position, logp, gradient, np.array([-np.inf]))
 
     def attempt(state: _State, refinement: int) -> tuple[_State, float]:
         """The end, and the size of the energy's error: NaN at a wall, which no step can soften."""
@@ -102,7 +109,8 @@ def refined_trajectory(
             back = end._replace(momentum=-end.momentum)
             if not _all_fail(attempt(back, coarser)[1] for coarser in REFINEMENTS[:level]):
                 return rejected, False
-            return Candidate(end.position, end.logp, vetoed(start.energy - end.energy)), False
+            log_ratio = vetoed(start.energy - end.energy)
+            return Candidate(end.position, end.logp, end.gradient, log_ratio), False
     return rejected, error > DIVERGENT_ERROR
 
 
@@ -120,7 +128,7 @@ def _leapfrog(
         found = target.compiled_leapfrog(start.position, drift, metric.root, *arguments)
     found = found or _loop(target, start.position, drift, metric, *arguments)
     position, logp, gradient, drift, kick, lowest = found
-    return _State(position, logp, gradient, (drift - kick / 2) / step), lowest
+    return _state(position, logp, gradient, (drift - kick / 2) / step), lowest
 
 
 def _loop(

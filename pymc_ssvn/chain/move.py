@@ -13,6 +13,7 @@ class Candidate:
 
     position: Array
     logp: Array
+    gradient: Array
     log_ratio: Array
 
 

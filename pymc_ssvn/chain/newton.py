@@ -45,4 +45,4 @@ def newton_step(
     reverse = _NewtonKernel(there, shape, rho)
     log_ratio = there.logp - here.logp
     log_ratio += reverse.log_density(here.position) - forward.log_density(there.position)
-    return Candidate(there.position, there.logp, vetoed(log_ratio))
+    return Candidate(there.position, there.logp, there.gradient, vetoed(log_ratio))

@@ -29,15 +29,17 @@ class TrajectoryChain(Chain[TrajectoryPlan]):
         samples = plan.proposal.draw(n_draws, rng)
         weights = log_weights(self._target.logp(samples), plan.proposal.log_density(samples))
         positions, draws = np.empty_like(samples), []
+        known = self._target.gradient(self.position[None])
         for t, mean_weight in enumerate(log_means(weights, n_draws)):
             accepted, diverged = 0, False
             for _ in range(plan.n_trajectories):
-                here = self.position[None]
-                candidate, failed = refined_trajectory(self._target, here, plan.trajectories, rng)
+                candidate, failed = refined_trajectory(
+                    self._target, self.position[None], plan.trajectories, rng, known
+                )
                 diverged |= failed
                 if candidate.log_ratio.item() > -rng.standard_exponential():
                     self.position = wrapped(self._target, candidate.position[0])
-                    self.logp = candidate.logp.item()
+                    self.logp, known = candidate.logp.item(), (candidate.logp, candidate.gradient)
                     accepted += 1
             tally.steps += plan.n_trajectories
             tally.steps_accepted += accepted

@@ -80,8 +80,9 @@ class Calls:
         gradients, kick = np.empty((2, *drift.shape))
         state = position.copy(), np.empty(n), gradients, drift.copy(), kick
         squares = np.zeros(n) + np.ravel(squared_step)
+        loop, arguments = leapfrog_loop(jitted[0]), jitted[1]
         try:
-            return *state, leapfrog_loop(*jitted, state, root, squares, n_steps, floor, calls)
+            return *state, loop(arguments, state, root, squares, n_steps, floor, calls)
         except Exception as error:  # the plain loop knows what to do if the model raises
             self._can_compile &= not type(error).__module__.startswith("numba")
             return None
