@@ -14,7 +14,7 @@ from benchmarks.black_boxes import BOXES, HALF_WIDTH, model_of
 from benchmarks.samplers import CHAINS, DRAWS, OPTIONS
 from pymc_ssvn import SSVN, log_evidence
 
-SEEDS = (1, 2, 3)
+SEEDS = (1, 2, 3)  # the nested samplers are slow, and get the first alone
 FOR_NAUTILUS = ("four_peaks", "bent")  # it takes minutes for each
 
 
@@ -67,7 +67,7 @@ def run():
         "target", "sampler", "calls", "calls / ESS", "evidence: error", "stated error", "seconds"
     )
     for box in BOXES:
-        samplers = {"SSVN": (with_ssvn, SEEDS), "dynesty": (with_dynesty, SEEDS)}
+        samplers = {"SSVN": (with_ssvn, SEEDS), "dynesty": (with_dynesty, SEEDS[:1])}
         if box.name in FOR_NAUTILUS:
             samplers["nautilus"] = with_nautilus, SEEDS[:1]
         for name, (sampler, seeds) in samplers.items():
