@@ -12,9 +12,9 @@ import pymc as pm
 from benchmarks import table
 from benchmarks.black_boxes import BOXES, HALF_WIDTH, model_of
 from benchmarks.samplers import CHAINS, DRAWS, OPTIONS
+from benchmarks.scoring import SEEDS
 from pymc_ssvn import SSVN, log_evidence
 
-SEEDS = (1, 2, 3)  # the nested samplers are slow, and get the first alone
 FOR_NAUTILUS = ("four_peaks", "bent")  # it takes minutes for each
 
 
@@ -63,6 +63,7 @@ def with_nautilus(likelihood, dim, seed):
 
 
 def run():
+    """The nested samplers are slow, so each gets one seed."""
     table.header(
         "target", "sampler", "calls", "calls / ESS", "evidence: error", "stated error", "seconds"
     )

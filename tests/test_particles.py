@@ -42,12 +42,8 @@ def test_each_variant_nears_the_posterior(regression, options):
 
 def test_corrections_remove_the_bias_of_the_published_update(normal):
     def error(**options):
-        x = (
-            run(normal, n_particles=30, curvature=lambda z: np.eye(10), **options)
-            .posterior["x"]
-            .values
-        )
-        return x.std(axis=(0, 1)) - 1
+        idata = run(normal, n_particles=30, curvature=lambda z: np.eye(10), **options)
+        return idata.posterior["x"].values.std(axis=(0, 1)) - 1
 
     assert error(draws=600).min() > 0.1
     assert np.abs(error(draws=3000, correction="drift", step_size=0.1)).max() < 0.05

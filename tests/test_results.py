@@ -116,15 +116,10 @@ pm.sample(
     np.testing.assert_array_equal(saved[:, 100:300], whole.posterior["mu"][:, :200])
     assert np.isnan(saved[:, 300:]).all()
 
-    def dataset(group):  # xarray no longer opens Zarr 2, which PyMC 5 needs
-        arrays = {name: array for name, array in group.arrays() if array.dtype.kind in "fib"}
-        dims = {
-            name: array.attrs.get("_ARRAY_DIMENSIONS") or array.metadata.dimension_names
-            for name, array in arrays.items()
-        }
-        return xr.Dataset({name: (dims[name], array[:]) for name, array in arrays.items()})
-
-    groups = {name: dataset(store[name]) for name in ("posterior", "sample_stats")}
+    groups = {
+        name: xr.open_zarr(tmp_path / "run.zarr", name, consolidated=False, mask_and_scale=False)
+        for name in ("posterior", "sample_stats")
+    }
     killed, part = xr.DataTree.from_dict(groups), whole.isel(draw=slice(200))
     assert log_evidence(killed).value == pytest.approx(log_evidence(part).value)
     assert diagnose(killed).ess == pytest.approx(diagnose(part).ess)
