@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from benchmarks import table
-from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.model.target import ModelTarget
 
 ROWS, PREDICTORS, POINTS = 1000, 4, 20

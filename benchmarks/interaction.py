@@ -13,7 +13,7 @@ from benchmarks.scoring import score
 from pymc_ssvn import SSVN
 from pymc_ssvn.core.interface import Points
 from pymc_ssvn.core.linalg import positive_definite
-from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.search.climb import climb
 from pymc_ssvn.stein.update import SteinUpdate

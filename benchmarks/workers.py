@@ -13,7 +13,7 @@ from benchmarks import table
 from benchmarks.black_boxes import BOXES, correlated, model_of
 from benchmarks.samplers import CHAINS, DRAWS, OPTIONS
 from pymc_ssvn import SSVN
-from pymc_ssvn.model.calls import Calls
+from pymc_ssvn.model.calls.dispatch import Calls
 
 SHORTEST, LONGEST = 0.04, 0.4  # seconds for a call
 N_SIMULATED, N_REAL = 64, 8

@@ -16,10 +16,10 @@ from pymc_ssvn.adapter import options
 from pymc_ssvn.adapter.initialisation import Initialisation
 from pymc_ssvn.adapter.trace import Iteration, to_arviz
 from pymc_ssvn.core.interface import Array, Points
-from pymc_ssvn.core.threads import single_blas_thread
-from pymc_ssvn.model import starts
-from pymc_ssvn.model.derivatives import Curvature
-from pymc_ssvn.model.layout import Layout, Point, continuous_value_vars
+from pymc_ssvn.core.threads import blas_threads, single_blas_thread
+from pymc_ssvn.model.engine.derivatives import Curvature
+from pymc_ssvn.model.graph import starts
+from pymc_ssvn.model.graph.layout import Layout, Point, check_all_are_sampled, continuous_value_vars
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.results.reading import ArviZData
 from pymc_ssvn.search.start import NoFiniteStartError, near_modes
@@ -106,8 +106,7 @@ def sample_particles(
     options.check_curvature(curvature, ["gauss-newton", "hessian"])
     _check_initvals(initvals, n_particles)
     model = pm.modelcontext(model)
-    if discrete := [var.name for var in model.discrete_value_vars]:
-        raise ValueError(f"Particles cannot move the discrete {discrete}; use pm.sample with SSVN.")
+    check_all_are_sampled(model, "`sample_particles`")
     point = model.initial_point(random_seed=0)
     layout = Layout(model, continuous_value_vars(model, None), point)
     floats = n_particles * (12 * layout.dim**2 + 3 * (draws + tune) * layout.dim + 8 * n_particles)
@@ -129,6 +128,7 @@ def sample_particles(
 
     target = ModelTarget(model, layout, point, needed, executor, compile_kwargs, None, show_calls)
     target.begin_chain(point)
+    target.calls.n_threads = blas_threads()
     started, iterations = time.perf_counter(), list[Iteration]()
     with single_blas_thread(), np.errstate(all="ignore"), suppress(KeyboardInterrupt), progress:
         if position is None:

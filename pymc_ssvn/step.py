@@ -19,14 +19,15 @@ from rich.table import Column
 
 from pymc_ssvn.adapter import options, screen
 from pymc_ssvn.adapter.initialisation import Initialisation
+from pymc_ssvn.adapter.request import Request, current_request
 from pymc_ssvn.adapter.run import Run
+from pymc_ssvn.adapter.sharing import SharedWarmUp, warm_up_seed
 from pymc_ssvn.adapter.status import Status
 from pymc_ssvn.core.troubles import Trouble, describe, name_code
-from pymc_ssvn.model.checkpoint import resumed
-from pymc_ssvn.model.derivatives import Curvature
-from pymc_ssvn.model.layout import Layout, continuous_value_vars
-from pymc_ssvn.model.priors import has_evidence, unverified_priors
-from pymc_ssvn.model.scales import scale_axes
+from pymc_ssvn.model.engine.derivatives import Curvature
+from pymc_ssvn.model.graph.layout import Layout, continuous_value_vars
+from pymc_ssvn.model.graph.priors import has_evidence, unverified_priors
+from pymc_ssvn.model.graph.scales import scale_axes
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.sampler.adaptation import Stage
 from pymc_ssvn.sampler.conditional import ConditionalSampler
@@ -34,7 +35,6 @@ from pymc_ssvn.sampler.flow import FlowSampler
 from pymc_ssvn.sampler.pool_adaptation import floats_needed
 from pymc_ssvn.sampler.sampler import Sampler
 from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.sampler.sharing import LastWarmUp, warm_up_seed
 from pymc_ssvn.sampler.warm_up import MOST_POOL_DIMENSIONS, Problem, WarmUp, warm_up
 from pymc_ssvn.search.start import NoFiniteStartError
 from pymc_ssvn.stein.dynamics import CORRECTIONS
@@ -173,9 +173,10 @@ class SSVN(BlockedStep):
         options.check_memory(n_particles, dense, used, floats_needed(n_particles, dense))
 
         self.settings = Settings(n_particles, SteinUpdate(step_size, damping, solver))
-        self._status = Status()
+        self._shared = SharedWarmUp()
+        self._status = Status(self._shared.folder)
         self._initialisation = Initialisation(init, init_spread, model, layout, point)
-        self._target = ModelTarget(
+        self._target = self._shared.target = ModelTarget(
             model,
             layout,
             point,
@@ -197,8 +198,9 @@ class SSVN(BlockedStep):
             _log.warning(" ".join(["SSVN:", *describe(Trouble.APPROXIMATE, None, False)]))
         if layout.clipped:
             _log.warning(CLIPPED.format(names=layout.clipped))
-        self._last_warm_up, self._process = LastWarmUp(self._target), os.getpid()
+        self._process = os.getpid()
         self.set_rng(get_random_generator(rng))
+        self._request = Request(has_seed=rng is not None, chain_threads=1, warm_up_threads=1)
 
     def _evidence_stats(self, point: PointType) -> dict[str, Any]:
         truncated = self._target.truncated_priors(point)
@@ -211,6 +213,8 @@ class SSVN(BlockedStep):
         """Start a new chain. PyMC 5 calls this, and PyMC 6 calls `setup_chain`."""
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True
+        if hasattr(self, "_request") and os.getpid() == self._process:
+            self._request = current_request() or Request(rng is not None, 1, 1)
         self._run: Run | None = None
 
     def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
@@ -229,38 +233,39 @@ class SSVN(BlockedStep):
         return point | values, [stats]
 
     def _new_sampler(self, point: PointType) -> Sampler | FlowSampler:
-        target = self._target
+        target, rng = self._target, self.rng
         target.begin_chain(point)
-        rng = resumed(self.rng, target.calls.checkpoint)
+        self._request = request = current_request() or self._request
+        target.calls.n_threads = request.chain_threads
+        if target.calls.checkpoint is not None and not request.has_seed:
+            rng = target.calls.checkpoint.resumed(rng)
         # Separate streams keep the ensemble independent of the chain.
         ensemble_rng, chain_rng = map(np.random.default_rng, rng.integers(2**63, size=(2, 2)))
-        seed, chain = warm_up_seed(rng, shared=not target.is_conditional)
-        self._status.begin_chain(chain)
         start = {name: value.copy() for name, value in point.items()}  # PyMC reuses its arrays
+        seed, chain = warm_up_seed(rng, target.layout.flatten(start), not target.is_conditional)
+        self._status.begin_chain(chain)
         if self._dynamics:
             problem = self._problem(start, ensemble_rng)
             return FlowSampler(problem, self.settings.n_particles, self._dynamics, ensemble_rng)
-        key = (
-            seed.generate_state(4).tobytes(),
-            target.layout.flatten(start).tobytes(),
-            target.fingerprint(),
-        )
+        meets = os.getpid() != self._process and not target.is_conditional
         return (ConditionalSampler if target.is_conditional else Sampler)(
-            self._last_warm_up.reuse_or_run(key, chain, partial(self._warm_up, start, seed)),
+            self._shared.reuse_or_run(seed, chain, meets, partial(self._warm_up, start, seed)),
             ensemble_rng,
             chain_rng,
             partial(self._status.announce, Stage.SAMPLING),
         )
 
     def _warm_up(self, start: PointType, seed: np.random.SeedSequence) -> WarmUp:
-        rng = np.random.default_rng(seed)
-        return warm_up(self._problem(start, rng), self.settings, rng)
+        rng, calls = np.random.default_rng(seed), self._target.calls
+        if not self._target.is_conditional:
+            calls.n_threads = self._request.warm_up_threads
+        adaptation = yield from warm_up(self._problem(start, rng), self.settings, rng)
+        calls.n_threads = self._request.chain_threads
+        return adaptation
 
     def _problem(self, start: PointType, rng: np.random.Generator) -> Problem:
         target, layout = self._target, self._target.layout
-        target.forget()
-        target.verify_checkpoint()
-        target.guard.excuse_all()
+        target.begin_warm_up()
         return Problem(
             target,
             layout.dim,
@@ -280,6 +285,7 @@ class SSVN(BlockedStep):
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list, dict[str, list[float]]]:
         screen.FILTER.new_run()  # PyMC calls this as a run starts, even with no bar
         self._status.clear()
+        self._shared.new_run()
         columns = [
             TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
             for stat, header in PROGRESS_COLUMNS.items()
@@ -303,4 +309,4 @@ class SSVN(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in vars(self).items() if not key.endswith("__newargs")}
-        return state | {"_run": None, "_last_warm_up": LastWarmUp(self._target)}
+        return state | {"_run": None, "_request": current_request() or self._request}

@@ -7,8 +7,8 @@ import xarray as xr
 
 from pymc_ssvn.adapter import options
 from pymc_ssvn.core.interface import Array, Index
-from pymc_ssvn.model import starts
-from pymc_ssvn.model.layout import Layout, continuous_value_vars
+from pymc_ssvn.model.graph import starts
+from pymc_ssvn.model.graph.layout import Layout, check_all_are_sampled, continuous_value_vars
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.results import reading
 from pymc_ssvn.results.reading import ArviZData
@@ -41,8 +41,7 @@ def stein_thin(idata: ArviZData, n: int, *, model: pm.Model | None = None) -> Ar
     """
     options.check_count("n", n, least=1)
     model = pm.modelcontext(model)
-    if discrete := [var.name for var in model.discrete_value_vars]:
-        raise ValueError(f"Stein thinning needs gradients, and the discrete {discrete} have none.")
+    check_all_are_sampled(model, "Stein thinning")
     posterior, point = reading.drawn(idata), model.initial_point(random_seed=0)
     layout = Layout(model, continuous_value_vars(model, None), point)
     rows, position = starts.read_draws(model, layout, posterior, point, "`idata`")

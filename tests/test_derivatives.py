@@ -11,10 +11,10 @@ from scipy import special, stats
 
 from pymc_ssvn import SSVN
 from pymc_ssvn.core import differences
-from pymc_ssvn.model.graph import FlatGraph
-from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.engine.trigamma import trigamma
+from pymc_ssvn.model.graph.flat import FlatGraph
+from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.model.target import TRIAL_POINTS, ModelTarget
-from pymc_ssvn.model.trigamma import trigamma
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, draws_from_grid, sample, total
 

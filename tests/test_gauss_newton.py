@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.model.target import ModelTarget
 from tests.checks import LIMIT
 

@@ -22,7 +22,7 @@ def imported(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_those_below_it(layer):
-    names = [name for path in (ROOT / layer).glob("*.py") for name in imported(path)]
+    names = [name for path in (ROOT / layer).rglob("*.py") for name in imported(path)]
     ours = {name[1] for name in names if name[0] == "pymc_ssvn"}
     assert ours
     assert ours <= set(LAYERS[: LAYERS.index(layer) + 1])

@@ -13,7 +13,7 @@ from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
 from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
 from pymc_ssvn.chain.trajectories import TrajectoryChain, TrajectoryPlan
 from pymc_ssvn.laplace.conditional import Conditionals
-from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.proposal.autoregressive_fit import fit_autoregressive
 from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape

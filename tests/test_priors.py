@@ -7,10 +7,10 @@ import pytest
 from pymc.distributions import transforms
 
 from pymc_ssvn import log_evidence
-from pymc_ssvn.model import priors
-from pymc_ssvn.model.graph import FlatGraph
-from pymc_ssvn.model.layout import Layout
-from pymc_ssvn.model.prior_draws import PriorDraws
+from pymc_ssvn.model.engine.prior_draws import PriorDraws
+from pymc_ssvn.model.graph import priors
+from pymc_ssvn.model.graph.flat import FlatGraph
+from pymc_ssvn.model.graph.layout import Layout
 from tests.checks import sample
 
 COV = np.array([[1.5, 0.4], [0.4, 0.8]])

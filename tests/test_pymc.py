@@ -12,8 +12,8 @@ from scipy import stats
 from scipy.sparse import csr_matrix
 
 from pymc_ssvn import SSVN
-from pymc_ssvn.model.compiled import BatchFunction
-from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.graph.flat import FlatGraph
+from pymc_ssvn.model.graph.layout import Layout
 from tests.checks import assert_follows, sample, total, warnings_of
 
 
@@ -58,13 +58,15 @@ def test_a_default_point_outside_the_support_keeps_the_symbolic_hessian():
 
 
 def test_the_fingerprint_follows_the_contents_of_a_sparse_matrix():
-    matrix, x = pytensor.shared(csr_matrix(np.eye(2))), pytensor.tensor.dvector()
-    function = BatchFunction([x], [sparse.structured_dot(matrix, x[:, None])], mode="FAST_COMPILE")
-    before = function.fingerprint()
+    matrix = pytensor.shared(csr_matrix(np.eye(2)))
+    with pm.Model() as model:
+        pm.Potential("tilt", sparse.structured_dot(matrix, pm.Normal("x", shape=(2, 1))))
+    graph = FlatGraph(model, model.value_vars, model.initial_point())
+    before = graph.fingerprint()
     matrix.get_value(borrow=True).data[0] = 2
-    assert function.fingerprint() != before
+    assert graph.fingerprint() != before
     matrix.set_value(csr_matrix(np.eye(2)))
-    assert function.fingerprint() == before
+    assert graph.fingerprint() == before
 
 
 @pytest.mark.parametrize("cores", [1, 2])

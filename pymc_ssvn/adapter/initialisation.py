@@ -8,9 +8,9 @@ from pymc.exceptions import SamplingError
 
 from pymc_ssvn.adapter.options import check_number
 from pymc_ssvn.core.interface import Array, Index, Target
-from pymc_ssvn.model import starts
-from pymc_ssvn.model.layout import Layout, Point
-from pymc_ssvn.model.priors import flat_priors
+from pymc_ssvn.model.graph import starts
+from pymc_ssvn.model.graph.layout import Layout, Point
+from pymc_ssvn.model.graph.priors import flat_priors
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.results import reading
 from pymc_ssvn.search import start

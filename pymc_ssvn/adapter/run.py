@@ -13,8 +13,8 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc_ssvn.core import troubles
 from pymc_ssvn.core.threads import single_blas_thread
 from pymc_ssvn.core.troubles import Trouble
-from pymc_ssvn.model.calls import COUNTS
-from pymc_ssvn.model.layout import Point
+from pymc_ssvn.model.calls.dispatch import COUNTS
+from pymc_ssvn.model.graph.layout import Point
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.sampler.adaptation import RunawayError
 from pymc_ssvn.sampler.block import Block

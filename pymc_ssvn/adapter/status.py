@@ -3,10 +3,8 @@
 A chain may be in another process, so it writes into a small file that the bar reads as it redraws.
 """
 
-import os
-import tempfile
-import weakref
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,12 +18,9 @@ MOST_CHAINS = 256
 
 
 class Status:
-    def __init__(self) -> None:
-        self._path: str | None = None
-        with suppress(OSError):  # with nowhere to write, only this process's chains are shown
-            descriptor, self._path = tempfile.mkstemp(prefix="ssvn-status-")
-            os.close(descriptor)
-            weakref.finalize(self, _remove, self._path, os.getpid())
+    def __init__(self, folder: Path | None) -> None:
+        """With no `folder` to write in, only this process's chains are shown."""
+        self._path = None if folder is None else folder / "status"
         self._open()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -39,6 +34,7 @@ class Status:
         table = np.zeros(2 * MOST_CHAINS, dtype=np.int64)  # each chain's stage, then its calls
         if self._path is not None:
             with suppress(OSError):
+                self._path.touch()
                 table = np.memmap(self._path, np.int64, "r+", shape=table.shape)
         self._table = table.data
         self.begin_chain(0)
@@ -72,9 +68,3 @@ class _Column(ProgressColumn):
 
     def render(self, task: Task) -> Text:
         return Text(self._status.describe(task.fields.get("task_idx", 0))[self._index])
-
-
-def _remove(path: str, owner: int) -> None:
-    if os.getpid() == owner:
-        with suppress(OSError):
-            os.remove(path)

@@ -8,8 +8,8 @@ from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.model.calls import COUNTS
-from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.calls.dispatch import COUNTS
+from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.results.reading import ArviZData
 
 STATS = {"lp": np.float64} | dict.fromkeys(COUNTS, np.int64)

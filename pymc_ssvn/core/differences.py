@@ -13,6 +13,8 @@ from pymc_ssvn.core.interface import Array, Index
 FIRST_STEP = 0.1  # the first try supposes a standard deviation of this times max(1, |z|)
 TOLERATED_RATIO = 30.0
 MAX_RETRIES = 3
+FAR_BELOW = 1000  # the best logp of a batch: no move ends there, so no gradient is worth mending
+VAST = 1e10  # a logp whose differences are lost to rounding
 
 Probe = Callable[[Index, Index, Array], tuple[Array, Array]]
 
@@ -76,6 +78,23 @@ def hessian_of_logp(
     hessian = diagonal[:, :, None] * np.eye(dim)
     hessian[:, i, j] = hessian[:, j, i] = twist / (steps[:, i] * steps[:, j])
     return at_position, gradient, hessian
+
+
+def mend_gradient(
+    logp: Callable[[Array], Array], position: Array, values: Array, gradient: Array, stride: float
+) -> None:
+    """Fill in, by central differences, the entries that are not finite where logp is.
+
+    The unused branch of a `switch` can make them so. They would act as a wall.
+    """
+    if np.isfinite(gradient).all():
+        return
+    live = (values > np.nanmax(values, initial=-np.inf) - FAR_BELOW) & (np.abs(values) < VAST)
+    rows, axes = np.nonzero(live[:, None] & ~np.isfinite(gradient))
+    if len(rows):
+        steps = stride * FIRST_STEP * np.maximum(1, np.abs(position[rows, axes]))
+        ahead, behind = (logp(_shifted(position[rows], axes, s)) for s in (steps, -steps))
+        gradient[rows, axes] = (ahead - behind) / (2 * steps)
 
 
 def _shifted(position: Array, axes: Index, steps: Array) -> Array:

@@ -1,7 +1,7 @@
 """Keeps BLAS to one thread.
 
-Chains and workers already fill the cores, and the matrices here are too small to gain from more.
-One thread also rounds the same way everywhere, so a seed gives the same draws whatever `cores` is.
+One thread rounds the same way everywhere, so a seed gives the same draws whatever `cores` is.
+Spare cores take whole chunks of a batch instead.
 """
 
 from collections.abc import Iterator
@@ -28,3 +28,8 @@ def single_blas_thread() -> Iterator[None]:
     finally:
         for blas, n in lowered:
             blas.set_num_threads(n)
+
+
+def blas_threads() -> int:
+    """How many threads the user lets BLAS have."""
+    return min((blas.num_threads for blas in _blas_libraries()), default=1)

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,18 +12,28 @@ import pymc as pm
 from pymc_ssvn.core import differences
 from pymc_ssvn.core.interface import Array, Index, Leapfrogged, Points
 from pymc_ssvn.core.linalg import decoupled, symmetrised
-from pymc_ssvn.model.calls import Calls
-from pymc_ssvn.model.checkpoint import Checkpoint
-from pymc_ssvn.model.compiled import Failures
-from pymc_ssvn.model.derivatives import Curvature, Derivatives
-from pymc_ssvn.model.graph import FlatGraph
-from pymc_ssvn.model.guard import ExceptionGuard
-from pymc_ssvn.model.layout import Layout, Point
-from pymc_ssvn.model.prior_draws import PriorDraws
-from pymc_ssvn.model.workers import UNREACHABLE, workers_of
+from pymc_ssvn.core.work import Cost
+from pymc_ssvn.model.calls.checkpoint import Checkpoint
+from pymc_ssvn.model.calls.dispatch import Calls
+from pymc_ssvn.model.calls.guard import ExceptionGuard
+from pymc_ssvn.model.calls.serial import SerialCalls
+from pymc_ssvn.model.calls.workers import UNREACHABLE, Workers
+from pymc_ssvn.model.engine.derivatives import Curvature, Derivatives
+from pymc_ssvn.model.engine.failures import Failures
+from pymc_ssvn.model.engine.prior_draws import PriorDraws
+from pymc_ssvn.model.graph.flat import FlatGraph
+from pymc_ssvn.model.graph.layout import Layout, Point
 
 TRUNCATION_DRAWS = 2000  # enough to see a loss that rivals the standard error of an evidence
 TRIAL_POINTS = 3  # a majority of them can outvote one that sits on a kink
+
+
+class Lessons(NamedTuple):
+    """What a warm-up has shown about the model, for the chains that did not run it."""
+
+    faulty: frozenset[str] | None = None  # the derivatives that fail, once they have been tried
+    modes: Array | None = None
+    compiles: bool = False
 
 
 def _ignore(n_calls: int) -> None:
@@ -45,56 +55,86 @@ class ModelTarget:
         on_progress: Callable[[int], None] = _ignore,
     ) -> None:
         self.layout = layout
-        workers = None if executor is None else workers_of(executor)
+        workers = None if executor is None else Workers(executor)
         self._graph = graph = FlatGraph(model, layout.variables, point)
         store = None if checkpoint is None else Checkpoint(checkpoint, graph.identity())
         self._context_dtypes = {str(var.name): var.type.dtype for var in graph.context}
         self._context: list[np.ndarray] = []
         self.condition_on(point)
-        # PyMC reads `check_bounds` from the model in context.
+        # A checkpoint recalls single rows, which must not depend on the rest of their batch.
+        options = self._context, compile_kwargs or {}, store is not None
         with model, np.errstate(all="ignore"):
-            start = self.layout.flatten(point)
-            compiled = Derivatives(graph, curvature, start, self._context, compile_kwargs or {})
-        self._compiled = compiled
-        self.calls = Calls(compiled.functions, workers, store, on_progress)
-        self._functions = dict(compiled.functions)
-        self.n_curvatures = len(compiled.kinds)
+            self._derivatives = Derivatives(graph, curvature, layout.flatten(point), *options)
+        self.fingerprint = graph.fingerprint()
+        self.calls = Calls(self._derivatives.functions, workers, store, on_progress)
+        self.serial = SerialCalls(self._derivatives.gradient, self.calls)
+        self.n_curvatures = len(self._derivatives.kinds)
         self.is_conditional = any(value.size for value in self._context)
         self.notices: list[tuple[int, str]] = []  # log levels and lines, for the caller to show
-        self.guard = ExceptionGuard(self._logp_or_raised, self.notices)
-        self._vetted = False
+        self.learn(Lessons())
 
     @property
     def has_gradient(self) -> bool:
-        return "gradient" in self._functions
+        return "gradient" in self._names
 
     @property
     def gradient_calls(self) -> int:
         return 1 if self.has_gradient else 2 * self.layout.dim + 1
 
-    def fingerprint(self) -> str:
-        return self._compiled.logp.fingerprint()
+    @property
+    def cost(self) -> Cost:
+        """Of a gradient."""
+        if self.has_gradient:
+            return self._derivatives.gradient.cost
+        call, point = self._derivatives.logp.cost
+        return Cost(call, point * self.gradient_calls)
 
     def begin_chain(self, point: Point) -> None:
-        """Forget earlier counts, and see that workers have today's data."""
+        """Forget earlier counts, and see that the functions and the workers have today's data."""
         self.condition_on(point)
         self.calls.take_counts()
+        if (fingerprint := self._graph.fingerprint()) != self.fingerprint:
+            with np.errstate(all="ignore"):
+                self._derivatives.refresh()
+            self.fingerprint = fingerprint
+            vars(self).pop("_prior", None)
         if (workers := self.calls.workers) is not None and workers.reachable:
-            workers.share(self._compiled.functions, self.fingerprint())
+            workers.share(self._derivatives.functions)
         elif workers is not None:
             self.notices.append((logging.WARNING, UNREACHABLE))
         if self.calls.checkpoint is not None:
             self.calls.checkpoint.begin(self._graph.identity())
 
-    def verify_checkpoint(self) -> None:
+    def begin_warm_up(self) -> None:
+        """Drop what earlier runs showed, and check that no stored or remote call is stale."""
+        self.learn(Lessons())
+        self.guard.excuse_all()
+        self.calls.doubts_workers = self._graph.is_opaque
         if (checkpoint := self.calls.checkpoint) is not None and checkpoint.n_earlier:
-            checkpoint.verify(lambda position: self._call("logp", position[None], None)[0].item())
+            checkpoint.verify(self._fresh_logp, self.layout.dim, self._graph.is_opaque)
             self.notices.append((logging.INFO, f"SSVN resumes from {checkpoint.path!r}."))
 
-    def forget(self) -> None:
-        """Drop what earlier runs showed, as their data or starting points may have differed."""
-        self._functions, self._vetted = dict(self._compiled.functions), False
+    def _fresh_logp(self, position: Array, others: Array) -> Array:
+        parts = np.split(others, np.cumsum([value.size for value in self._context]))
+        pairs = zip(parts, self._context, strict=False)
+        context = [part.reshape(value.shape).astype(value.dtype) for part, value in pairs]
+        return self.calls("logp", position, context, [], fresh=True)[0]
+
+    @property
+    def lessons(self) -> Lessons:
+        return Lessons(self._faulty, self.guard.modes, self.serial.compiles)
+
+    def learn(self, lessons: Lessons) -> None:
+        self._faulty, self.serial.compiles = lessons.faulty, lessons.compiles
+        self._names = self._derivatives.functions.keys() - (lessons.faulty or ())
         self.guard = ExceptionGuard(self._logp_or_raised, self.notices)
+        self.guard.modes = lessons.modes
+
+    def rounding(self, position: Array) -> Array:
+        """How much of logp is lost to rounding, as far as the graph shows."""
+        if (function := self._derivatives.rounding) is None:
+            return np.zeros(len(position))
+        return function(position, self._context, [])[0]
 
     @cached_property
     def _prior(self) -> PriorDraws:
@@ -115,7 +155,13 @@ class ModelTarget:
     def raise_first_excused(self) -> None:
         """For when the model has failed everywhere, and that exception is the likely cause."""
         if self.guard.first_excused is not None:
-            self._call("logp", self.guard.first_excused.position[None], None)
+            self._raise_again("logp", self.guard.first_excused.position)
+
+    def _raise_again(self, name: str, position: Array) -> None:
+        """Repeat a call that failed, for its traceback."""
+        if self.calls.checkpoint is not None:
+            self.calls.checkpoint.forget_failures()
+        self._call(name, position[None], None)
 
     def condition_on(self, point: Point) -> bool:
         """Take the other variables' values from `point`; return whether they changed."""
@@ -130,23 +176,24 @@ class ModelTarget:
         return np.where(np.isfinite(logp), logp, -np.inf)
 
     def gradient(self, position: Array) -> tuple[Array, Array]:
-        if not self._vetted:
+        if self._faulty is None:
             self._vet(position)
-        logp, gradient = self._raw_gradient(position)
+        logp, gradient = self._raw_gradient(position, mended=False)
         if not math.isfinite(sum(logp.tolist()) + np.vdot(gradient, gradient)):
+            differences.mend_gradient(self.logp, position, logp, gradient, self._stride(1))
             finite = np.isfinite(logp + gradient.sum(axis=1))
             logp[~finite], gradient[~finite] = -np.inf, 0
         return logp, gradient
 
     def compiled_leapfrog(self, *arguments: Any) -> Leapfrogged | None:
         """On a cheap model, a loop in Python would take most of a trajectory's time."""
-        return self.calls.leapfrog(self._context, *arguments) if self.has_gradient else None
+        return self.serial.leapfrog(self._context, *arguments) if self.has_gradient else None
 
     def expand(self, position: Array, kinds: Index | int = 0) -> Points:
-        if not self._vetted:
+        if self._faulty is None:
             self._vet(position)
-        names = np.broadcast_to(np.array(self._compiled.kinds)[kinds], len(position))
-        points = self._expand(position, self._compiled.kinds[0])
+        names = np.broadcast_to(np.array(self._derivatives.kinds)[kinds], len(position))
+        points = self._expand(position, self._derivatives.kinds[0])
         if (rows := names == "decoupled").any():
             points.curvature[rows] = decoupled(points.curvature[rows])
         return points
@@ -154,8 +201,8 @@ class ModelTarget:
     def _expand(self, position: Array, name: str) -> Points:
         n, dim = position.shape
         curvature = np.full((n, dim, dim), np.nan)
-        name = name if name in self._functions else "hessian"
-        if name in self._functions:
+        name = name if name in self._names else "hessian"
+        if name in self._names:
             logp, gradient = self._raw_gradient(position)
             live = np.isfinite(logp)
             [curvature[live]] = self._evaluate(name, position[live], (dim, dim))
@@ -166,10 +213,13 @@ class ModelTarget:
             curvature = -symmetrised(hessian)
         return Points.cleaned(position, logp, gradient, curvature)
 
-    def _raw_gradient(self, position: Array) -> list[Array]:
-        if self.has_gradient:
-            return self._evaluate("gradient", position, (), position.shape[1:])
-        return list(differences.gradient_of_logp(self.logp, position, self._stride(2))[:2])
+    def _raw_gradient(self, position: Array, mended: bool = True) -> list[Array]:
+        if not self.has_gradient:
+            return list(differences.gradient_of_logp(self.logp, position, self._stride(2))[:2])
+        logp, gradient = self._evaluate("gradient", position, (), position.shape[1:])
+        if mended:
+            differences.mend_gradient(self.logp, position, logp, gradient, self._stride(1))
+        return [logp, gradient]
 
     def _differenced_hessian(self, position: Array) -> tuple[Array, Array, Array]:
         if not self.has_gradient:
@@ -186,7 +236,7 @@ class ModelTarget:
         return logp, gradient, hessian
 
     def _stride(self, order: int) -> float:
-        return differences.stride_for(order, self._compiled.single_precision)
+        return differences.stride_for(order, self._derivatives.single_precision)
 
     def _vet(self, position: Array) -> None:
         """Try the derivatives at the best of the first points that need them."""
@@ -195,11 +245,9 @@ class ModelTarget:
         logp = self.logp(position)
         best = np.argsort(-logp)[:TRIAL_POINTS]
         if len(trials := position[best[logp[best] > -np.inf]]):
-            self._vetted = True
-            faults = self._compiled.faults(lambda name, x: self._call(name, x, []), trials)
-            for name, notice in faults.items():
-                del self._functions[name]
-                self.notices += [(logging.INFO, notice)] * bool(notice)
+            faults = self._derivatives.faults(lambda name, x: self._call(name, x, []), trials)
+            self._faulty, self._names = frozenset(faults), self._names - faults.keys()
+            self.notices += [(logging.INFO, notice) for notice in faults.values() if notice]
 
     def _evaluate(self, name: str, position: Array, *shapes: tuple[int, ...]) -> list[Array]:
         """Run a compiled function on the finite rows; the others give NaN of the given shapes."""
@@ -209,7 +257,7 @@ class ModelTarget:
             results = self._call(name, position, failures)
             for failure in failures or ():
                 if not self.guard.excuses(failure):
-                    self._call(name, failure.position[None], None)  # raises, with its traceback
+                    self._raise_again(name, failure.position)
                     raise RuntimeError(f"The model raised {failure.summary}")
             return results
         outputs = [np.full((len(position), *shape), np.nan) for shape in shapes]
@@ -224,4 +272,6 @@ class ModelTarget:
         return None if failures else logp.item()
 
     def _call(self, name: str, position: Array, failures: Failures) -> list[Array]:
+        if self.serial.compiles and len(position) == 1 and name in ("logp", "gradient"):
+            return self.serial(name, position, self._context, failures)
         return self.calls(name, position, self._context, failures)

@@ -6,6 +6,7 @@ A run follows from its seed and those results, so repeating it with them at hand
 import hashlib
 import os
 import sqlite3
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Mask
-from pymc_ssvn.model.compiled import Context, Failure
+from pymc_ssvn.model.engine.failures import Context, Failure
 
 APPLICATION_ID, VERSION = int.from_bytes(b"SSVN"), 1
 LOCK_WAIT = 600  # seconds; chains in several processes take turns to write
@@ -22,6 +23,13 @@ SCHEMA = (
     "CREATE TABLE calls (key BLOB UNIQUE, outputs BLOB, failure TEXT)",
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
+)
+# A table that the first format may lack, and that its readers ignore.
+WITNESSES = "CREATE TABLE IF NOT EXISTS witnesses (call BLOB)"
+WITNESS_SHARE, MOST_WITNESSES = 1 / 16, 256  # so many show a change to 2% of the posterior
+CANNOT_WRITE = (
+    "`checkpoint` {path!r} cannot be written: {error}. The calls so far are safe in it. Free some "
+    "space, or move it and give its new path, and run again to resume."
 )
 START_AFRESH = "Give another path, or delete that file to start afresh."
 
@@ -45,6 +53,8 @@ class Checkpoint:
 
     def begin(self, identity: dict[str, str]) -> None:
         """Refuse another model's file. Only the calls that it holds by now will be recalled."""
+        if (connection := self._connections.pop(os.getpid(), None)) is not None:
+            connection.close()  # its file may have been deleted or replaced
         with self._transaction() as database:
             if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
                 for statement in SCHEMA:
@@ -53,6 +63,7 @@ class Checkpoint:
                 raise sqlite3.DatabaseError("it is another program's database")
             if (version := database.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
                 raise sqlite3.DatabaseError(f"its format {version} needs a newer pymc_ssvn")
+            database.execute(WITNESSES)
             self.n_earlier = database.execute("SELECT max(rowid) FROM calls").fetchone()[0] or 0
             if not self.n_earlier:
                 database.executemany("REPLACE INTO facts VALUES (?, ?)", identity.items())
@@ -66,16 +77,31 @@ class Checkpoint:
             database.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, default))
             return database.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()[0]
 
-    def verify(self, logp: Callable[[Array], float]) -> None:
-        """Repeat one stored call, as no digest can see inside a black box."""
-        row = self._database.execute("SELECT value FROM facts WHERE name = 'witness'").fetchone()
-        if row is not None:
-            stored, *position = np.frombuffer(row[0], "<f8")
-            if not np.isclose(found := logp(np.array(position)), stored, rtol=1e-9):
+    def verify(self, logp: Callable[[Array, Array], Array], dim: int, is_opaque: bool) -> None:
+        """Repeat some stored calls, as no digest can see inside a black box.
+
+        `logp` takes positions, and the flat values of any other step's variables.
+        """
+        queries = ["SELECT value FROM facts WHERE name = 'witness'"]
+        queries += ["SELECT call FROM witnesses"] * is_opaque
+        blobs = [row[0] for query in queries for row in self._database.execute(query)]
+        calls = np.array(
+            [np.frombuffer(x, "<f8") for x in blobs[:: len(blobs) // MOST_WITNESSES + 1]]
+        )
+        for context in {row[1 + dim :].tobytes() for row in calls}:
+            own = calls[[row[1 + dim :].tobytes() == context for row in calls]]
+            stored, found = own[:, 0], logp(own[:, 1 : 1 + dim], own[0, 1 + dim :])
+            if (differs := ~np.isclose(found, stored, rtol=1e-9, equal_nan=True)).any():
                 raise ValueError(
                     f"`checkpoint` {self.path!r} is from another model or other data: where it "
-                    f"holds a logp of {stored}, this model gives {found}. {START_AFRESH}"
+                    f"holds a logp of {stored[differs][0]}, this model gives {found[differs][0]}. "
+                    f"Has the likelihood changed? {START_AFRESH}"
                 )
+
+    def forget_failures(self) -> None:
+        """When one ends the run. It may have been a passing fault, which must not end the next."""
+        with self._transaction() as database:
+            database.execute("DELETE FROM calls WHERE failure IS NOT NULL")
 
     def recall(
         self, name: str, position: Array, context: Context, failures: list[Failure]
@@ -104,13 +130,20 @@ class Checkpoint:
     ) -> None:
         flat = np.hstack([output.reshape(len(position), -1) for output in outputs]).astype("<f8")
         raised = {failure.position.tobytes(): failure.summary for failure in failures}
-        summaries = (raised.get(row.tobytes()) for row in position)
-        rows = zip(_keys(name, position, context), map(bytes, flat), summaries, strict=True)
+        keys, summaries = (
+            list(_keys(name, position, context)),
+            [raised.get(x.tobytes()) for x in position],
+        )
+        others = np.concatenate([np.ravel(value) for value in context] + [[]])
+        calls = np.hstack([flat[:, :1], position, np.tile(others, (len(flat), 1))]).astype("<f8")
+        calls = calls[[name in ("logp", "gradient") and summary is None for summary in summaries]]
         with self._transaction() as database:
+            rows = zip(keys, map(bytes, flat), summaries, strict=True)
             database.executemany("INSERT OR IGNORE INTO calls VALUES (?, ?, ?)", rows)
-            if name == "logp" and not context and (finite := np.isfinite(flat[:, 0])).any():
-                witness = np.hstack([flat, position])[finite][-1].astype("<f8").tobytes()
-                database.execute("REPLACE INTO facts VALUES ('witness', ?)", (witness,))
+            witnesses = [(x,) for x in map(bytes, calls) if zlib.crc32(x) < WITNESS_SHARE * 2**32]
+            database.executemany("INSERT INTO witnesses VALUES (?)", witnesses)
+            for call in calls[np.isfinite(calls[:, 0])][-1:]:
+                database.execute("REPLACE INTO facts VALUES ('witness', ?)", (bytes(call),))
 
     @property
     def _database(self) -> sqlite3.Connection:
@@ -123,20 +156,21 @@ class Checkpoint:
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._database as database:
-            database.execute("BEGIN IMMEDIATE")
-            yield database
+        try:
+            with self._database as database:
+                database.execute("BEGIN IMMEDIATE")
+                yield database
+        except sqlite3.OperationalError as error:
+            if not error.sqlite_errorname.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+                raise
+            raise OSError(CANNOT_WRITE.format(path=self.path, error=error)) from None
 
-
-def resumed(rng: np.random.Generator, checkpoint: Checkpoint | None) -> np.random.Generator:
-    """A run with no seed of the user's takes that of the first such run, and so repeats it."""
-    seed = rng.bit_generator.seed_seq
-    if checkpoint is None or not isinstance(seed, np.random.SeedSequence):
-        return rng
-    if not isinstance(seed.entropy, int) or seed.entropy < 2**64:  # the system's has 128 bits
-        return rng
-    entropy = int(checkpoint.fact("entropy", str(seed.entropy)))
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=seed.spawn_key))
+    def resumed(self, rng: np.random.Generator) -> np.random.Generator:
+        """For a run with no seed of the user's, which takes that of the first such run."""
+        if not isinstance(seed := rng.bit_generator.seed_seq, np.random.SeedSequence):
+            return rng
+        entropy = int(self.fact("entropy", str(seed.entropy)))
+        return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=seed.spawn_key))
 
 
 def _keys(name: str, position: Array, context: Context) -> Iterator[bytes]:

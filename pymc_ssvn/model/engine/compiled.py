@@ -1,40 +1,19 @@
-"""A compiled graph, called over a batch of points."""
+"""A compiled graph, called at one point after another."""
 
-import hashlib
-import pickle
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
-from scipy import sparse
 
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.model.trigamma import with_fast_trigamma
-
-Context = Sequence[np.ndarray]
-
-
-class Failure(NamedTuple):
-    """An exception from the model's own code, in a form that any worker can send back."""
-
-    position: Array
-    summary: str
+from pymc_ssvn.model.engine.failures import Context, Failures, note_failure
+from pymc_ssvn.model.engine.trigamma import with_fast_trigamma
 
 
-Failures = list[Failure] | None  # with None, an exception is raised and not listed
-Evaluator = Callable[[Array, Context, Failures], list[Array]]
-
-
-def note_failure(error: Exception, position: Array, failures: Failures) -> None:
-    if failures is None:
-        raise error
-    failures.append(Failure(position, f"{type(error).__name__}: {error}".splitlines()[0]))
-
-
-class BatchFunction:
+class Compiled:
     """Maps a compiled function over the rows of its leading inputs.
 
     The remaining inputs, the *context*, hold the variables that other step methods own.
@@ -66,29 +45,20 @@ class BatchFunction:
                     results.append(function(*row, *extra))
                 break
             except Exception as error:
-                if not _is_numerical(error):
-                    note_failure(error, position[len(results)], failures)
+                note_failure(error, position[len(results)], failures)
                 results.append(None)
         return self._stack(results)
 
-    def prepare(self, dim: int, context: Context) -> None:
+    def prepare(self, example: Context) -> None:
         """Make Numba compile now, not in each chain's process, without running the model."""
-        function, extra = self._entry(context)
+        function, arguments = self._entry(example)
         if function is not self._function:
-            arguments = [np.zeros(dim)] * (self._n_inputs - len(context)) + extra
             function.get_call_template(tuple(map(function.typeof_pyval, arguments)), {})
 
     def jitted(self, context: Context) -> tuple[Any, tuple[Any, ...]] | None:
         """The Numba function and its further arguments, if the whole of it is compiled."""
         function, extra = self._entry(context)
         return None if function is self._function or self.calls_python else (function, tuple(extra))
-
-    def fingerprint(self) -> str:
-        """A digest of the shared data, which changes with `pm.set_data`."""
-        digest = hashlib.sha256()
-        for value in self._shared_values():
-            digest.update(contents(value))
-        return digest.hexdigest()
 
     def _shared_values(self) -> list[Any]:
         return [cell.storage[0] for cell in self._function.input_storage[self._n_inputs :]]
@@ -111,20 +81,3 @@ class BatchFunction:
             failed = [np.full(np.shape(output), np.nan) for output in example]
             results = [result or failed for result in results]
         return [np.array(column, dtype=float) for column in zip(*results, strict=True)]
-
-
-def contents(value: Any) -> bytes:
-    if sparse.issparse(value):
-        entries = value.tocoo()
-        return b"".join(map(contents, (entries.shape, entries.row, entries.col, entries.data)))
-    array = np.asarray(value)
-    if array.dtype.hasobject:  # its bytes are addresses
-        return pickle.dumps(value)
-    return f"{array.shape}{array.dtype}".encode() + array.tobytes()
-
-
-def _is_numerical(error: Exception) -> bool:
-    """Tell a matrix that a wild proposal ruined from a fault in the model's own code."""
-    return isinstance(error, np.linalg.LinAlgError) or (
-        isinstance(error, ValueError) and "infs or NaNs" in str(error)
-    )

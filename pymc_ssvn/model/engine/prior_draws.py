@@ -5,23 +5,24 @@ A variable that cannot be drawn thus costs only its own draws, and not its child
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.replace import graph_replace
 
 from pymc_ssvn.core.interface import Array, Mask
-from pymc_ssvn.model.compiled import Context
-from pymc_ssvn.model.graph import FlatGraph
-from pymc_ssvn.model.layout import Layout
+from pymc_ssvn.model.engine.failures import Context
+from pymc_ssvn.model.engine.vectorised import Vectorised
+from pymc_ssvn.model.graph.flat import FlatGraph
+from pymc_ssvn.model.graph.layout import Layout
+from pymc_ssvn.model.graph.rewrites import lowered
 
-MOST_LOOPED_DRAWS = 256  # of a variable that PyTensor cannot batch; more would outlast the search
+MOST_LOOPED_DRAWS = 256  # of a variable that cannot be batched; more would outlast the search
 
 Drawn = tuple[Array, Mask]  # flat values, and whether the transform can reach each draw
 
@@ -68,47 +69,37 @@ class _Conditional:
     """One variable's prior, given its parents' values in each row of a batch."""
 
     def __init__(self, graph: FlatGraph, rv: Variable) -> None:
-        self._batched = self._single = None
-        batch = pt.tensor("batch", dtype="float64", shape=(None, *graph.position.type.shape))
+        self._inputs, self._outputs = [graph.position, *graph.context], list[Variable]()
         with suppress(Exception):  # each distribution and transform has its own way to refuse
             draw = rv.owner.clone().outputs[rv.index]
             stand_in, outputs = _unconstrained(graph.model, rv)
-            single = graph.model.replace_rvs_by_values(graph_replace(outputs, {stand_in: draw}))
-            single = [graph.flatten(pt.concatenate(single))]
-            self._single = _RandomFunction([graph.position, *graph.context], single)
-            if graph.position in ancestors(single):
-                batched = vectorize_graph(single, {graph.position: batch})
-            else:
-                many = change_dist_size(draw, batch.shape[0], expand=True)
-                batched = vectorize_graph([pt.concatenate(outputs)], {stand_in: many})
-            self._batched = _RandomFunction([batch, *graph.context], batched)
+            outputs = graph.model.replace_rvs_by_values(graph_replace(outputs, {stand_in: draw}))
+            self._outputs = lowered(graph.joined(outputs))
+        self._batched = Vectorised(self._inputs, self._outputs, check_bounds=False, rowwise=False)
 
     def draw(self, position: Array, context: Context, rng: np.random.Generator) -> Drawn | None:
-        rows = None
-        if self._batched is not None:
+        for method in (self._in_batches, self._in_a_loop) if self._outputs else ():
             with suppress(Exception):
-                rows = self._batched.seeded(rng)(position, *context)[0]
-        if rows is None and self._single is not None:
-            with suppress(Exception):
-                function = self._single.seeded(rng)
-                rows = np.array([function(x, *context)[0] for x in position[:MOST_LOOPED_DRAWS]])
-        if rows is None:
-            return None
-        rows = np.resize(rows, (len(position), rows.shape[1]))
-        return rows[:, :-1], rows[:, -1] > 0
+                values, reached = method(position, context, rng)
+                return values, reached > 0
+        return None
 
+    def _in_batches(self, position: Array, context: Context, rng: np.random.Generator) -> Any:
+        return self._batched(position, context, None, rng=rng)
 
-class _RandomFunction:
-    """It runs too few times to repay compilation, and leaves the model's generators alone."""
+    def _in_a_loop(self, position: Array, context: Context, rng: np.random.Generator) -> Any:
+        function, generators = self._single
+        reseed_rngs(generators, int(rng.integers(2**62)))
+        results = [function(x, *context) for x in position[:MOST_LOOPED_DRAWS]]
+        rows = np.arange(len(position)) % len(results)
+        return [np.array(column)[rows] for column in zip(*results, strict=True)]
 
-    def __init__(self, inputs: list[Variable], outputs: list[Variable]) -> None:
-        outputs = replace_rng_nodes(outputs)
-        self._generators = find_rng_nodes(outputs)
-        self._function = pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
-
-    def seeded(self, rng: np.random.Generator) -> Any:
-        reseed_rngs(self._generators, int(rng.integers(2**62)))
-        return self._function
+    @cached_property
+    def _single(self) -> tuple[Any, list[Variable]]:
+        """It runs too few times to repay compilation, and leaves the model's generators alone."""
+        outputs = replace_rng_nodes(self._outputs)
+        function = pm.compile(self._inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+        return function, find_rng_nodes(outputs)
 
 
 def _unconstrained(model: pm.Model, rv: Variable) -> tuple[Variable, list[Variable]]:
@@ -121,4 +112,4 @@ def _unconstrained(model: pm.Model, rv: Variable) -> tuple[Variable, list[Variab
     # A draw that rounds to the edge of its support, or is no number, says nothing either way.
     reached = pt.isclose(back, drawn, rtol=1e-3, atol=1e-6 * abs(drawn).max())
     reached = reached.all() | pt.isinf(value).any() | ~(abs(drawn) < np.inf).all()
-    return stand_in, [value.astype("float64"), reached.astype("float64")[None]]
+    return stand_in, [value.astype("float64"), reached]

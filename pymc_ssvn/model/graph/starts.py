@@ -10,7 +10,7 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.replace import clone_replace
 
 from pymc_ssvn.core.interface import Array, Index
-from pymc_ssvn.model.layout import Layout, Point
+from pymc_ssvn.model.graph.layout import Layout, Point
 
 MOST_EARLIER_DRAWS = 1000
 ANOTHER_MODEL = "Is it from another model?"

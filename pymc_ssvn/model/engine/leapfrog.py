@@ -35,7 +35,10 @@ def leapfrog_loop(function: Callable) -> Callable:
         floor: float,
         calls: Index,
     ) -> float:
-        """As `hamiltonian._loop`, but in place. `calls` counts, also if the model raises."""
+        """As `hamiltonian._loop`, but in place. `calls` counts, also if the model raises.
+
+        Returns NaN at a gradient that needs mending, which only the plain loop can do.
+        """
         (position, logp, gradient, drift, kick), (scale, directions, excess) = state, root
         (n_rows, dim), lowest = position.shape, np.inf
         point, work = np.empty(dim), np.empty(dim)
@@ -55,6 +58,8 @@ def leapfrog_loop(function: Callable) -> Callable:
                     for i in range(dim):
                         gradient[row, i] = slope[i]
                         total += slope[i]
+                    if logp[row] > floor and not np.isfinite(total):
+                        return np.nan
                 if not np.isfinite(total):
                     logp[row], gradient[row] = -np.inf, 0.0
                 for i in range(dim):

@@ -10,7 +10,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_ssvn.model.layout import transform_links
+from pymc_ssvn.model.graph.layout import transform_links
 
 FLAT = (pm.Flat, pm.HalfFlat, pm.ICAR)
 # The tests integrate each of these. PyMC drops a constant from some others, such as CAR.

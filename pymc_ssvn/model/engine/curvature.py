@@ -9,23 +9,21 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import positive_part, symmetrised
-from pymc_ssvn.model.compiled import BatchFunction, Context, Failures, note_failure
-from pymc_ssvn.model.gauss_newton import gauss_newton_graph
-from pymc_ssvn.model.graph import FlatGraph
+from pymc_ssvn.model.engine.failures import Context, Failures, note_failure
+from pymc_ssvn.model.engine.function import Function
+from pymc_ssvn.model.graph.flat import FlatGraph
+from pymc_ssvn.model.graph.gauss_newton import gauss_newton_graph
 
 
 class Hessian:
-    """Minus the Hessian of logp.
+    """Minus the Hessian of logp."""
 
-    One product per axis compiles several times faster than the whole matrix does.
-    """
-
-    def __init__(self, products: BatchFunction) -> None:
+    def __init__(self, products: Function) -> None:
         self._products = products
 
     @staticmethod
     def products(graph: FlatGraph) -> list[Variable]:
-        return [graph.hessian_product(graph.gradient(graph.logp))]
+        return [graph.hessian_product(graph.slope)]
 
     def __call__(self, position: Array, context: Context, failures: Failures) -> list[Array]:
         n, dim = position.shape
@@ -37,7 +35,7 @@ class Hessian:
 class GaussNewton:
     """JᵀFJ for the known families, plus the positive part of the curvature of the rest."""
 
-    def __init__(self, products: BatchFunction) -> None:
+    def __init__(self, products: Function) -> None:
         self._products = products
 
     @staticmethod

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import TINY
-from pymc_ssvn.model.compiled import Failure
+from pymc_ssvn.model.engine.failures import Failure
 
 NEGLIGIBLE_DROP = 20  # in logp, beyond the one for each dimension that typical draws may lose
 PRECISION = 0.01  # of the distance from a mode to where the exceptions begin
@@ -26,7 +26,7 @@ class ExceptionGuard:
     ) -> None:
         self._logp, self._notices = logp, notices
         self._lenient = False
-        self._modes: Array | None = None
+        self.modes: Array | None = None
         self.first_excused: Failure | None = None
 
     def excuse_all(self) -> None:
@@ -35,7 +35,7 @@ class ExceptionGuard:
 
     def protect(self, modes: Array) -> None:
         """From now on, excuse an exception only if it is far from the posterior."""
-        self._modes, self._lenient = modes, False
+        self.modes, self._lenient = modes, False
 
     def excuses(self, failure: Failure) -> bool:
         if not (self._lenient or self._is_remote(failure.position)):
@@ -48,10 +48,10 @@ class ExceptionGuard:
 
     def _is_remote(self, position: Array) -> bool:
         """Whether logp is already negligible where the exceptions begin, seen from a mode."""
-        if self._modes is None:
+        if self.modes is None:
             return False
-        offsets = (self._modes - position) / (self._modes.std(axis=0) + TINY)
-        mode = self._modes[np.abs(offsets).sum(axis=1).argmin()]
+        offsets = (self.modes - position) / (self.modes.std(axis=0) + TINY)
+        mode = self.modes[np.abs(offsets).sum(axis=1).argmin()]
         if (peak := self._logp(mode)) is None:
             return False
         near, far, edge = 0.0, 1.0, peak

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
-from pymc_ssvn.model.families import FAMILIES, Features
-from pymc_ssvn.model.graph import FlatGraph
+from pymc_ssvn.model.graph.families import FAMILIES, Features
+from pymc_ssvn.model.graph.flat import FlatGraph
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence
 from pymc.util import get_value_vars_from_user_vars
 from pymc.vartypes import discrete_types
 from pytensor.graph.basic import Variable
@@ -27,12 +29,41 @@ def transform_links(model: pm.Model, rv: Variable) -> list[Any]:
     return links(model.rvs_to_transforms[rv])
 
 
+def own_step(rv: Variable) -> str | None:
+    """The step method that a library has registered for this kind of variable, as for BART.
+
+    The logp of such a variable may be a mere placeholder.
+    """
+    for method in STEP_METHODS:
+        if method.__module__.startswith("pymc.") or rv.type.dtype in discrete_types:
+            continue
+        if (
+            method._competence(rv, True)
+            == [Competence.IDEAL]
+            != method._competence(pm.Normal.dist(), True)
+        ):
+            return method.__name__
+    return None
+
+
+def check_all_are_sampled(model: pm.Model, sampler: str) -> None:
+    """For the entry points that cannot leave a variable to another step method."""
+    for rv in model.free_RVs:
+        if rv.type.dtype in discrete_types or own_step(rv):
+            kind = "discrete" if rv.type.dtype in discrete_types else f"{own_step(rv)} variable"
+            raise ValueError(
+                f"{sampler} needs gradients, and the {kind} {rv.name!r} has none. "
+                "pm.sample(step=SSVN()) leaves it to a step method of its own."
+            )
+
+
 def continuous_value_vars(
     model: pm.Model, chosen: Variable | Sequence[Variable] | None
 ) -> list[Variable]:
-    """Return the value variables of `chosen`, or all the continuous ones."""
+    """Return the value variables of `chosen`, or all the continuous ones that no step claims."""
     if chosen is None:
         variables = [var for var in model.value_vars if var.type.dtype not in discrete_types]
+        variables = [var for var in variables if not own_step(model.values_to_rvs[var])]
     else:
         variables = list(dict.fromkeys(get_value_vars_from_user_vars(chosen, model)))
     if discrete := [var.name for var in variables if var.type.dtype in discrete_types]:
@@ -40,6 +71,12 @@ def continuous_value_vars(
             f"SSVN samples continuous variables, but `vars` has the discrete {discrete}. "
             "Leave them out, and PyMC will give them a step method of their own."
         )
+    for var in variables:
+        if method := own_step(model.values_to_rvs[var]):
+            raise ValueError(
+                f"{var.name!r} can be sampled only by its own step method, {method}. Leave it out "
+                "of `vars`, and PyMC will assign that."
+            )
     if not variables:
         names = [var.name for var in model.value_vars]
         raise ValueError(f"There is no continuous variable to sample among {names}.")

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import io_toposort
 
 from pymc_ssvn.core.interface import Index
-from pymc_ssvn.model.layout import Layout, transform_links
+from pymc_ssvn.model.graph.layout import Layout, transform_links
 
 MOST_SCALES = 10  # coordinates; the ensemble takes their curvature by differences
 LINEAR = (scalar.Add, scalar.Sub, scalar.Neg, scalar.Identity, scalar.Cast, scalar.Second)

@@ -1,4 +1,4 @@
-"""Compiles as many derivatives as PyTensor can give, and finds those that a model belies."""
+"""Builds as many derivatives as PyTensor can give, and finds those that a model belies."""
 
 import logging
 from collections.abc import Callable
@@ -10,9 +10,10 @@ from pytensor.graph.basic import Variable
 from pymc_ssvn.core.differences import jacobian_of_gradient, stride_for
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import diagonals
-from pymc_ssvn.model.compiled import BatchFunction, Context, Evaluator
-from pymc_ssvn.model.curvature import GaussNewton, Hessian, UserCurvature
-from pymc_ssvn.model.graph import FlatGraph
+from pymc_ssvn.model.engine.curvature import GaussNewton, Hessian, UserCurvature
+from pymc_ssvn.model.engine.failures import Context, Evaluator, reraise_interrupt
+from pymc_ssvn.model.engine.function import Function
+from pymc_ssvn.model.graph.flat import FlatGraph
 
 _log = logging.getLogger("pymc_ssvn")
 
@@ -20,16 +21,14 @@ Curvature = str | Callable[[Array], Array]
 Call = Callable[[str, Array], list[Array]]
 
 SYMBOLIC: dict[str, type[GaussNewton | Hessian]] = {"gauss-newton": GaussNewton, "hessian": Hessian}
-# Beyond this few whole Hessians are taken, too few to repay their compilation.
-MOST_SYMBOLIC_DIMENSIONS = 16
+FALLBACKS = {"gauss-newton": ["gauss-newton", "hessian"], "hessian": ["hessian"]}
 AGREEMENT = 0.1  # with finite differences, relative to the size of the Hessian's entries
 
 
 class Derivatives:
-    """The compiled `functions` by name, and the `kinds` of curvature on offer.
+    """The `functions` by name, and the `kinds` of curvature on offer.
 
     A gradient or a Hessian that is missing from `functions` is to be found by differences.
-    Nothing is evaluated until `faults` is called, as `initvals` may yet move the start.
     """
 
     def __init__(
@@ -39,37 +38,38 @@ class Derivatives:
         start: Array,
         context: Context,
         compile_kwargs: dict[str, Any],
+        rowwise: bool,
     ) -> None:
         self._dim, self.single_precision = len(start), graph.single_precision
+        self._graphs: list[Function] = []
 
-        def compiled(vectors: list[Variable], outputs: list[Variable]) -> BatchFunction:
-            function = BatchFunction([*vectors, *graph.context], outputs, **compile_kwargs)
-            function.prepare(self._dim, context)
-            return function
+        def function(outputs: list[Variable], *more: Variable, rowwise: bool = rowwise) -> Function:
+            inputs = [graph.position, *more, *graph.context]
+            example = [start] * (1 + len(more)) + list(context)
+            made = Function(graph.model, inputs, outputs, example, compile_kwargs, rowwise)
+            self._graphs.append(made)
+            return made
 
-        _log.getChild("compile").info("SSVN is compiling the model.")
-        self.logp = compiled([graph.position], [graph.logp])
+        self.logp = self.gradient = function([graph.logp])
+        self.rounding = None if graph.rounding is None else function([graph.rounding])
         self.functions: dict[str, Evaluator] = {"logp": self.logp}
         self.kinds = ["hessian", "decoupled"] if curvature == "auto" else ["hessian"]
         if callable(curvature):
             self.functions["user"], self.kinds = UserCurvature(curvature, start), ["user"]
         try:
-            gradient = compiled([graph.position], [graph.logp, graph.gradient(graph.logp)])
+            self.functions["gradient"] = self.gradient = function([graph.logp, graph.slope])
         except Exception as error:  # a missing derivative shows as almost any type of exception
-            _log.info(self._notice("gradient", f"PyTensor raised {type(error).__name__}"))
+            _log.info(self._notice("gradient", _reason(error)))
             return
-        self.functions["gradient"] = gradient
 
         notices = []
-        for name in _symbolic_curvatures(graph, curvature):
+        for name in FALLBACKS.get(curvature, []) if isinstance(curvature, str) else []:
             try:
-                products = compiled(
-                    [graph.position, graph.direction], SYMBOLIC[name].products(graph)
-                )
+                products = function(SYMBOLIC[name].products(graph), graph.direction, rowwise=True)
             except Exception as error:
-                notices.append(self._notice(name, f"PyTensor raised {type(error).__name__}"))
+                notices.append(self._notice(name, _reason(error)))
                 continue
-            if products.calls_python and not gradient.calls_python:
+            if _calls_python(products) and not _calls_python(self.gradient):
                 notices.append(self._notice(name, "Numba would run a part of PyTensor's in Python"))
                 continue
             self.functions[name] = SYMBOLIC[name](products)
@@ -77,6 +77,11 @@ class Derivatives:
             break
         if notices:
             _log.info(" ".join(notices))
+
+    def refresh(self) -> None:
+        """After the data have changed."""
+        for function in self._graphs:
+            function.refresh()
 
     def faults(self, call: Call, trials: Array) -> dict[str, str]:
         """The functions that fail at `trials`, where logp is finite, with a notice for the user."""
@@ -114,16 +119,13 @@ class Derivatives:
         )
 
 
-def _symbolic_curvatures(graph: FlatGraph, curvature: Curvature | None) -> list[str]:
-    """Which to try, until one compiles."""
-    if curvature is None or callable(curvature):
-        return []
-    is_large = graph.position.type.shape[0] > MOST_SYMBOLIC_DIMENSIONS
-    if curvature == "auto" and (is_large or graph.compiles_slowly()):
-        return []
-    if curvature == "gauss-newton":
-        return ["gauss-newton", "hessian"]
-    return ["hessian"]
+def _reason(error: Exception) -> str:
+    reraise_interrupt(error)
+    return f"PyTensor raised {type(error).__name__}"
+
+
+def _calls_python(function: Function) -> bool:
+    return function.vectorised is None and function.compiled().calls_python
 
 
 def _any_finite(values: Array) -> bool:

@@ -1,0 +1,21 @@
+"""One measure of work, for every choice that needs to know what a call costs.
+
+The unit is about a nanosecond of one core. It is counted from the graph and never timed, as a seed
+must fix the draws. A factor of three is close enough.
+"""
+
+from typing import NamedTuple
+
+SECOND = 1e9
+OPAQUE = SECOND / 100  # a call of code that cannot be seen into is taken to be costly
+NUMPY_CALL = 1000  # the overhead of one, however small its arrays
+
+
+class Cost(NamedTuple):
+    """The work of a batch is `call`, and `point` more for each of its rows."""
+
+    call: float
+    point: float
+
+    def of(self, n_points: float, n_calls: float = 1) -> float:
+        return n_calls * self.call + n_points * self.point

@@ -1,0 +1,77 @@
+"""Calls that must be made one after another, which is what repays a compiler."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_ssvn.core.interface import Array, Leapfrogged
+from pymc_ssvn.core.work import SECOND
+from pymc_ssvn.model.calls.dispatch import Calls
+from pymc_ssvn.model.engine.compiled import Compiled
+from pymc_ssvn.model.engine.failures import Context, Failures, reraise_interrupt
+from pymc_ssvn.model.engine.function import Function
+
+COMPILATION = 6 * SECOND  # of an ordinary model's gradient, with the leapfrog loop around it
+
+
+class SerialCalls:
+    """Once `compiles` is set, single points go to a compiled gradient. Batches never do."""
+
+    def __init__(self, gradient: Function, calls: Calls) -> None:
+        self._gradient, self._calls = gradient, calls
+        self.compiles, self._has_loop = False, True
+
+    def expect(self, n_calls: float) -> float:
+        """Compile if so many calls would repay it. Returns the overhead that they will have."""
+        overhead = n_calls * self._gradient.cost.call
+        if self._gradient.vectorised is None:
+            return 0.0
+        self.compiles |= overhead > COMPILATION and self._calls.checkpoint is None
+        return min(overhead, COMPILATION)
+
+    def __call__(
+        self, name: str, position: Array, context: Context, failures: Failures
+    ) -> list[Array]:
+        if (compiled := self._compiled()) is None:
+            return self._calls(name, position, context, failures)
+        self._calls.count(name, 1)
+        return compiled(position, context, failures)[: 1 + (name == "gradient")]
+
+    def leapfrog(
+        self, context: Context, position: Array, drift: Array, root: tuple, *steps: Any
+    ) -> Leapfrogged | None:
+        """Take gradients in a compiled loop. None if that cannot be done, or the model raised."""
+        is_wanted = self.compiles or self._gradient.vectorised is None
+        if not (is_wanted and self._has_loop) or self._calls.checkpoint is not None:
+            return None
+        if (compiled := self._compiled()) is None or (jitted := compiled.jitted(context)) is None:
+            return None
+        from pymc_ssvn.model.engine.leapfrog import leapfrog_loop  # only such a model needs Numba
+
+        (squared_step, n_steps, floor), n, calls = steps, len(position), np.zeros(1, dtype=np.intp)
+        gradients, kick = np.empty((2, *drift.shape))
+        state = position.copy(), np.empty(n), gradients, drift.copy(), kick
+        squares = np.zeros(n) + np.ravel(squared_step)
+        loop, arguments = leapfrog_loop(jitted[0]), jitted[1]
+        try:
+            lowest = loop(arguments, state, root, squares, n_steps, floor, calls)
+            return None if np.isnan(lowest) else (*state, lowest)
+        except Exception as error:  # the plain loop knows what to do if the model raises
+            reraise_interrupt(error)
+            self._has_loop &= not type(error).__module__.startswith("numba")
+            return None
+        finally:
+            self._calls.count("gradient", calls.item())
+
+    def _compiled(self) -> Compiled | None:
+        """None if Numba cannot compile all of the model, and NumPy is then the quicker."""
+        if self._gradient.vectorised is None:
+            return self._gradient.compiled()
+        try:
+            compiled = self._gradient.compiled(mode="NUMBA")
+        except Exception as error:
+            reraise_interrupt(error)
+            compiled = None
+        if compiled is None or compiled.calls_python:
+            self.compiles = False
+        return compiled if self.compiles else None

@@ -1,0 +1,1 @@
+"""Evaluates graphs at batches of points: with NumPy, or compiled where that pays."""

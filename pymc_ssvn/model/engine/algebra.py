@@ -1,0 +1,92 @@
+"""Batches of matrix products and factorisations."""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from pytensor.graph.basic import Apply
+from scipy import sparse
+
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.model.engine.tape import Batch, UnbatchableError, record, shape_of
+
+MULTIPLY_ADD = 0.1  # the work of one, in a large product
+SMALL_MATRIX = 24  # up to which a stack of general solves beats a loop of triangular ones
+
+
+def rows_times(x: Array, matrix: Any) -> Array:
+    """One product for the whole batch, so that the data are read once."""
+    return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], matrix.shape[1])
+
+
+def product(a: Any, b: Any, rowwise: bool) -> Batch:
+    """With `rowwise`, no row's rounding depends on the others."""
+    (*_, inner), is_vector = shape_of(a), [len(shape_of(x)) == 1 for x in (a, b)]
+    a = record(np.expand_dims, a, -2, weight=0) if is_vector[0] else a
+    b = record(np.expand_dims, b, -1, weight=0) if is_vector[1] else b
+    data = b if isinstance(a, Batch) else a
+    if (
+        isinstance(data, Batch)
+        or data.ndim > 2
+        or not inner
+        or (rowwise and not sparse.issparse(data))
+    ):
+        result = record(np.matmul, a, b, extra=100)
+    elif data is b:
+        result = record(rows_times, a, b)
+    else:
+        result = _transposed(record(rows_times, _transposed(b), a.T))
+    density = data.nnz / np.prod(data.shape) * 10 if sparse.issparse(data) else 1
+    result.work += MULTIPLY_ADD * density * inner * result.size
+    dropped = tuple(axis for axis, drop in zip((-2, -1), is_vector, strict=True) if drop)
+    return record(np.ndarray.squeeze, result, dropped, weight=0) if dropped else result
+
+
+def _transposed(x: Batch) -> Batch:
+    return record(np.ndarray.swapaxes, x, -1, -2, weight=0)
+
+
+def cholesky(op: Any, matrix: Batch) -> Batch:
+    def factors(stack: Array) -> Array:
+        """NaN where there is none, which rules out that point alone."""
+        try:
+            return np.linalg.cholesky(stack, upper=not op.lower)
+        except np.linalg.LinAlgError:
+            if len(stack) == 1:
+                return np.full_like(stack, np.nan)
+            return np.concatenate([factors(half) for half in np.array_split(stack, 2)])
+
+    return record(factors, matrix, weight=5 + shape_of(matrix)[-1] / 30, extra=300)
+
+
+def solve_triangular(op: Any, matrix: Any, values: Any) -> Batch:
+    """By substitution, in all the batch's systems at once."""
+    n = shape_of(matrix)[-1]
+
+    def solve(matrix: Array, values: Array) -> Array:
+        values = values[..., None] if op.b_ndim == 1 else values
+        shape = np.broadcast_shapes(matrix.shape[:-2], values.shape[:-2]) + values.shape[-2:]
+        x = np.array(np.broadcast_to(values, shape), dtype=np.result_type(matrix, values))
+        for i in range(n) if op.lower else reversed(range(n)):
+            done = slice(i) if op.lower else slice(i + 1, n)
+            x[..., i, :] -= (matrix[..., i, None, done] @ x[..., done, :])[..., 0, :]
+            if not op.unit_diagonal:
+                x[..., i, :] /= matrix[..., i, i, None]
+        return x[..., 0] if op.b_ndim == 1 else x
+
+    return record(solve, matrix, values, weight=2 + n / 4, extra=100 * n)
+
+
+def convolve(node: Apply, a: Any, b: Any, is_full: Any) -> Batch:
+    if isinstance(is_full, Batch):
+        raise UnbatchableError(str(node.op))
+    a, b = sorted([a, b], key=lambda x: -shape_of(x)[-1])
+    n_taps = shape_of(b)[-1]
+    margin = (n_taps - 1) * bool(np.all(is_full))
+
+    def convolved(a: Array, b: Array) -> Array:
+        padded = np.zeros((*a.shape[:-1], a.shape[-1] + 2 * margin), a.dtype)
+        padded[..., margin : margin + a.shape[-1]] = a
+        return np.einsum("...nk,...k->...n", sliding_window_view(padded, n_taps, -1), b[..., ::-1])
+
+    return record(convolved, a, b, weight=min(n_taps, shape_of(a)[-1] + 2 * margin - n_taps + 1))

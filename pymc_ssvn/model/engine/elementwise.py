@@ -1,0 +1,171 @@
+"""Batches of the Ops that work element by element, and of reductions."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from scipy import special
+
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.model.engine.tape import Batch, UnbatchableError, record, shape_of
+
+# The work for an element. NumPy's other functions take about 3, and SciPy's 30.
+WEIGHTS = {np.where: 2.0, np.power: 10.0, np.sin: 10.0, np.cos: 10.0} | dict.fromkeys(
+    (np.add, np.subtract, np.multiply, np.negative, np.square, np.absolute, np.maximum), 0.5
+)
+POWERS = {2.0: np.square, 0.5: np.sqrt, -1.0: np.reciprocal}
+SHORT_AXIS = 12  # NumPy loops over the last axis, and is slow if that is no longer than this
+
+
+def _softplus(x: Array) -> Array:
+    result = np.abs(x)
+    np.log1p(np.exp(np.negative(result, out=result), out=result), out=result)
+    return np.add(result, np.maximum(x, 0), out=result)
+
+
+def _sigmoid(x: Array) -> Array:
+    result = np.negative(x)
+    np.exp(result, out=result)
+    return np.reciprocal(np.add(result, 1, out=result), out=result)
+
+
+def _log1mexp(x: Array) -> Array:
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+FOR_BATCHES: dict[str, Callable] = {"Softplus": _softplus, "Sigmoid": _sigmoid}  # with SIMD
+WITHOUT_UFUNC: dict[str, Callable] = {
+    "Softplus": partial(np.logaddexp, 0),
+    "Log1mexp": _log1mexp,
+    "TriGamma": partial(special.polygamma, 1),
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+    "Real": np.real,
+}
+
+
+def elementwise(node: Apply, *inputs: Any) -> Any:
+    shape = np.broadcast_shapes(*map(shape_of, inputs))
+    if len(shape) < 2 or not shape[-1] <= SHORT_AXIS < max(shape):
+        return _elementwise(node, inputs)
+    longest = int(np.argmax(shape)) - len(shape)
+    return _swapped(_elementwise(node, tuple(_laid_out(x, longest) for x in inputs)), longest)
+
+
+def _swapped(value: Any, axis: int) -> Any:
+    return record(np.ndarray.swapaxes, value, axis, -1, weight=0)
+
+
+def _laid_out(value: Any, axis: int) -> Any:
+    """With `axis` last, also in memory. A run of such Ops swaps only at its ends."""
+    is_swap = isinstance(value, Batch) and value.function is np.ndarray.swapaxes
+    if is_swap and value.arguments[1:] == (axis, -1):
+        return value.arguments[0]
+    return record(np.ascontiguousarray, _swapped(value, axis))
+
+
+def _elementwise(node: Apply, inputs: tuple) -> Any:
+    operation, dtype = getattr(node.op, "scalar_op", node.op), node.outputs[0].type.dtype
+    name, shape = type(operation).__name__, np.broadcast_shapes(*map(shape_of, inputs))
+    if name in ("Second", "Identity", "Cast"):
+        return broadcast(cast(inputs[-1], dtype), shape)
+    if name == "Switch":
+        return broadcast(_switch(inputs[0], *(cast(x, dtype) for x in inputs[1:])), shape)
+    if np.dtype(dtype).kind != "b" and name not in ("Abs", "Real", "Imag", "Angle"):
+        inputs = tuple(cast(x, dtype) for x in inputs)
+    function, weight = _function(operation, isinstance(inputs[0], Batch))
+    if name in ("Add", "Mul"):
+        return broadcast(_combined(function, inputs), shape)
+    if name == "Pow" and (power := _single_value(inputs[1])) in POWERS and dtype[0] == "f":
+        return broadcast(record(POWERS[power], inputs[0]), shape)
+    if name in ("Maximum", "Minimum", "AND", "OR"):
+        return reduce(partial(record, function), inputs)
+    return cast(record(function, *inputs, weight=weight), dtype)
+
+
+def _function(operation: Any, for_batch: bool) -> tuple[Callable, float]:
+    name = type(operation).__name__
+    if function := (FOR_BATCHES.get(name) if for_batch else None) or WITHOUT_UFUNC.get(name):
+        return function, 6.0
+    if (spec := getattr(operation, "nfunc_spec", None)) is None or spec[2] != 1:
+        raise UnbatchableError(name)
+    module, _, name = spec[0].rpartition(".")
+    if (function := getattr(special if "scipy" in module else np, name, None)) is None:
+        raise UnbatchableError(name)
+    return function, WEIGHTS.get(function, 30.0 if "scipy" in module else 3.0)
+
+
+def _single_value(value: Any) -> Any:
+    """What all the elements of a constant are, or None."""
+    if isinstance(value, Batch) or not np.size(value) or np.any(value != np.ravel(value)[0]):
+        return None
+    return np.ravel(value)[0].item()
+
+
+def _switch(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Most conditions are checks of the data, which hold at every point."""
+    if (decided := _single_value(condition)) is not None:
+        return if_true if decided else if_false
+    return record(np.where, cast(condition, "bool"), if_true, if_false, weight=WEIGHTS[np.where])
+
+
+def _combined(ufunc: Any, inputs: tuple) -> Any:
+    """The constants first, and then from the smallest, so that few passes are long ones."""
+    terms = [x for x in inputs if isinstance(x, Batch)]
+    if constants := [x for x in inputs if not isinstance(x, Batch)]:
+        constant = reduce(ufunc, constants)
+        if not terms or (single := _single_value(constant)) is None:
+            terms.append(constant)
+        elif single != ufunc.identity:
+            terms.append(np.ravel(constant)[0, ...].copy())
+    return reduce(partial(record, ufunc), sorted(terms, key=lambda x: np.prod(shape_of(x))))
+
+
+def cast(value: Any, dtype: str) -> Any:
+    if not isinstance(value, Batch):
+        return np.asarray(value, dtype=dtype)
+    return value if value.example.dtype == dtype else record(np.asarray, value, np.dtype(dtype))
+
+
+def broadcast(value: Any, shape: tuple[int, ...]) -> Any:
+    if (own := shape_of(value)) == shape:
+        return value
+    if not isinstance(value, Batch):
+        return np.broadcast_to(value, shape)
+    padded = (1,) * (len(shape) - len(own)) + own
+
+    def filled(x: Array) -> Array:
+        result = np.empty((len(x), *shape), x.dtype)
+        result[...] = x.reshape(len(x), *padded)
+        return result
+
+    return record(filled, value)
+
+
+def reduction(node: Apply, x: Batch) -> Batch:
+    op, dtype, shape = node.op, node.outputs[0].type.dtype, shape_of(x)
+    ufunc: Any = _function(op.scalar_op, True)[0]
+    x, axes = cast(x, op.acc_dtype or dtype), _batch_axes(op.axis, len(shape))
+    return cast(record(ufunc.reduce, x, axes) if axes else x, dtype)
+
+
+def along_axes(function: Callable, node: Apply, *inputs: Any) -> Batch:
+    axes = _batch_axes(node.op.axis, node.inputs[0].type.ndim)
+    return record(partial(function, axis=axes), *inputs, weight=10)
+
+
+def softmax_gradient(upstream: Array, softmax: Array, axis: tuple[int, ...]) -> Array:
+    product = upstream * softmax
+    return product - product.sum(axis, keepdims=True) * softmax
+
+
+def cumulative(node: Apply, x: Batch) -> Batch:
+    function = np.cumsum if node.op.mode == "add" else np.cumprod
+    if node.op.axis is None:
+        return record(lambda x: function(x.reshape(len(x), -1), axis=1), x, weight=3)
+    return record(function, x, *_batch_axes(node.op.axis, len(shape_of(x))), weight=3)
+
+
+def _batch_axes(axis: int | tuple[int, ...] | None, ndim: int) -> tuple[int, ...]:
+    return tuple(1 + int(i) % ndim for i in (range(ndim) if axis is None else np.ravel(axis)))

@@ -1,0 +1,102 @@
+"""One graph, and the choice between its two engines."""
+
+import logging
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.work import NUMPY_CALL, OPAQUE, SECOND, Cost
+from pymc_ssvn.model.engine.compiled import Compiled
+from pymc_ssvn.model.engine.failures import Context, Failures
+from pymc_ssvn.model.engine.tape import UnbatchableError
+from pymc_ssvn.model.engine.tracing import needs_compiler
+from pymc_ssvn.model.engine.vectorised import Vectorised
+from pymc_ssvn.model.graph.flat import data_in, nodes_in, opaque_nodes
+from pymc_ssvn.model.graph.rewrites import lowered
+
+COMPILING = "SSVN is compiling the model."
+TASK = SECOND / 100  # the least work that is handed to a thread or a worker at once
+
+
+class Function:
+    """NumPy evaluates it, unless the graph will not vectorise or the user has chosen a `mode`.
+
+    `example` has a value for each input. With `rowwise`, a batch may be split in any way.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        inputs: list[Variable],
+        outputs: list[Variable],
+        example: list[np.ndarray],
+        compile_kwargs: dict[str, Any],
+        rowwise: bool = False,
+    ) -> None:
+        self._model, self._inputs, self._outputs = model, inputs, outputs
+        self._example, self._compile_kwargs = example, compile_kwargs
+        self._is_opaque = bool(opaque_nodes(outputs))
+        self._rowwise = rowwise or self._is_opaque
+        self.vectorised: Vectorised | None = None
+        self._compiled: Compiled | None = None
+        ops = (getattr(node.op, "core_op", node.op) for node in nodes_in(outputs))
+        awkward = any(needs_compiler(op) for op in ops if not isinstance(op, OpFromGraph))
+        if compile_kwargs.get("mode") is None and not awkward:
+            stable = rewrite_graph(lowered(outputs), ("canonicalize", "stabilize"), clone=True)
+            self.vectorised = Vectorised(inputs, stable, model.check_bounds, self._rowwise)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take in today's data. A black box is not called, as it may fail at the example."""
+        if self.vectorised is not None:
+            self.vectorised.program = None
+            try:
+                if not self._is_opaque:
+                    self.vectorised.trace(self._example)
+            except Exception:  # an Op that has no rule, or one that fails at this point
+                self.vectorised = None
+        if self.vectorised is None:
+            self.compiled()
+
+    def compiled(self, **defaults: Any) -> Compiled:
+        if self._compiled is None:
+            logging.getLogger("pymc_ssvn.compile").info(COMPILING)
+            with self._model:  # PyMC reads `check_bounds` from the model in context
+                function = Compiled(self._inputs, self._outputs, **defaults | self._compile_kwargs)
+            function.prepare(self._example)
+            self._compiled = function
+        return self._compiled
+
+    def __call__(
+        self, position: Array, context: Context, failures: Failures, *more: Array
+    ) -> list[Array]:
+        if self.vectorised is not None:
+            with suppress(UnbatchableError):
+                return self.vectorised(position, context, failures, *more)
+            self.vectorised = None
+        return self.compiled()(position, context, failures, *more)
+
+    @property
+    def cost(self) -> Cost:
+        if self._is_opaque:
+            return Cost(0, OPAQUE)
+        if self.vectorised is not None and self.vectorised.program is not None:
+            return self.vectorised.program.cost
+        # The shapes are not known, but a loop or an array is about as long as the data.
+        longest = max((max(x.shape, default=1) for x in data_in(self._outputs)), default=1)
+        n_nodes = sum(1 for _ in nodes_in(self._outputs))
+        return Cost(10 * NUMPY_CALL, NUMPY_CALL + n_nodes * max(longest, len(self._example[0])))
+
+    @property
+    def task_rows(self) -> int | None:
+        """Where a batch must be split, if its rounding depends on that."""
+        if self.vectorised is None or self._rowwise:
+            return None
+        rows = self.vectorised.chunk_rows
+        return rows * (1 + int(TASK / self.cost.of(rows)))

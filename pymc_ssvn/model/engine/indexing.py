@@ -1,0 +1,134 @@
+"""Batches of the Ops that move elements about.
+
+Such an Op is run once on the elements' own numbers. That shows where each goes, whatever kind of
+indexing it does.
+"""
+
+import math
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.tensor.subtensor import indices_from_subtensor
+
+from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.model.engine.elementwise import broadcast, cast
+from pymc_ssvn.model.engine.tape import Batch, record, shape_of
+
+
+def perform(node: Apply, inputs: Any) -> list[Any]:
+    """Evaluate one node at one point, by its Op's own Python code."""
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, list(inputs), storage)
+    return [cell[0] for cell in storage]
+
+
+def gather(node: Apply, x: Batch, *structure: Any) -> list[Any]:
+    return [_taken(x, np.asarray(found)) for found in perform(node, [_numbered(x), *structure])]
+
+
+def _taken(x: Batch, numbers: Index) -> Any:
+    shape, size, columns = numbers.shape, x.size, _as_slice(numbers.ravel())
+    if not numbers.size:
+        return np.empty(shape, x.example.dtype)
+    if not isinstance(columns, slice):
+        return record(
+            lambda x: x.reshape(-1, size).take(numbers, 1), x, weight=0, extra=numbers.size
+        )
+    if numbers.size < size:
+        if len(shape_of(x)) != 1:
+            x = record(np.ndarray.reshape, x, (-1, size), weight=0)
+        x = record(itemgetter((slice(None), columns if shape else columns.start)), x, weight=0)
+    return x if shape_of(x) == shape else record(np.ndarray.reshape, x, (-1, *shape), weight=0)
+
+
+def scatter(node: Apply, x: Any, y: Any, *indices: Any) -> Any:
+    """Set or increment a part of `x`."""
+    if hasattr(node.op, "idx_list"):
+        indices = indices_from_subtensor(list(indices), node.op.idx_list)
+    numbers, shape, dtype = np.asarray(_numbered(x)[indices]), shape_of(x), node.inputs[0].dtype
+    if not numbers.size:
+        return x
+    y, numbers = _flat(broadcast(cast(y, dtype), numbers.shape)), numbers.ravel()
+    replaces = node.op.set_instead_of_inc
+    if not (replaces or getattr(node.op, "ignore_duplicates", False)):
+        y, numbers = _summed(y, numbers)
+    replaces |= not isinstance(x, Batch) and not x.any()
+    columns, size = _as_slice(numbers), math.prod(shape)
+
+    def scattered(x: Array, y: Array) -> Array:
+        result = np.empty((max(len(x), len(y)), size), dtype)
+        result[...] = x
+        if replaces:
+            result[:, columns] = y
+        else:
+            result[:, columns] += y
+        return result
+
+    result = record(scattered, _flat(x), y, weight=1.5)
+    return _taken(result, np.arange(size).reshape(shape))
+
+
+def _summed(y: Any, numbers: Index) -> tuple[Any, Index]:
+    """Add up the columns that go to one place, which is far quicker than `np.add.at`."""
+    order = np.argsort(numbers, kind="stable")
+    distinct, firsts = np.unique(numbers[order], return_index=True)
+    if len(distinct) == len(numbers):
+        return y, numbers
+    y = _taken(y, order) if isinstance(y, Batch) else y[:, order]
+    return record(np.add.reduceat, y, firsts, 1, weight=1, extra=10 * len(firsts)), distinct
+
+
+def shuffle(node: Apply, x: Batch) -> Any:
+    own, order = shape_of(x), node.op.new_order
+    kept = [axis for axis in order if axis != "x"]
+    if kept != sorted(kept):
+        axes = (0, *(1 + axis for axis in (*kept, *sorted({*range(len(own))} - {*kept}))))
+        x = record(np.ndarray.transpose, x, axes, weight=0)
+    shape = tuple(1 if axis == "x" else own[axis] for axis in order)
+    if not x.size:
+        return np.empty(shape, x.example.dtype)
+    return x if shape_of(x) == shape else record(np.ndarray.reshape, x, (-1, *shape), weight=0)
+
+
+def join(node: Apply, *parts: Any) -> Batch:
+    axis, *pieces = (node.op.axis, *parts) if hasattr(node.op, "axis") else parts
+    axis, dtype = int(axis) % node.outputs[0].type.ndim, node.outputs[0].type.dtype
+    shape, ends = list(shape_of(pieces[0])), np.cumsum([shape_of(x)[axis] for x in pieces]).tolist()
+    shape[axis], lead = ends[-1], (slice(None),) * (axis + 1)
+    places = [(*lead, slice(start, end)) for start, end in zip([0, *ends], ends, strict=False)]
+    return _assembled(pieces, places, shape, dtype)
+
+
+def make_vector(node: Apply, *parts: Any) -> Batch:
+    places = [(slice(None), index) for index in range(len(parts))]
+    return _assembled(parts, places, [len(parts)], node.op.dtype)
+
+
+def _assembled(parts: Any, places: list[Any], shape: list[int], dtype: str) -> Batch:
+    first = next(index for index, part in enumerate(parts) if isinstance(part, Batch))
+
+    def assembled(*parts: Array) -> Array:
+        result = np.empty((len(parts[first]), *shape), dtype)
+        for place, part in zip(places, parts, strict=True):
+            result[place] = part
+        return result
+
+    return record(assembled, *parts)
+
+
+def _numbered(value: Any) -> Index:
+    return np.arange(math.prod(shape_of(value))).reshape(shape_of(value))
+
+
+def _flat(value: Any) -> Any:
+    """With a row for each point, or one for all."""
+    if isinstance(value, Batch):
+        return _taken(value, np.arange(value.size))
+    return np.reshape(value, (1, -1))
+
+
+def _as_slice(numbers: Index) -> slice | Index:
+    is_run = len(numbers) and (np.diff(numbers) == 1).all()
+    return slice(int(numbers[0]), int(numbers[-1]) + 1) if is_run else numbers

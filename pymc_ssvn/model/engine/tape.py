@@ -1,0 +1,95 @@
+"""Records the NumPy calls that evaluate one point, and replays them on whole batches.
+
+All that does not vary between points is computed once, as it is recorded.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_ssvn.core.work import NUMPY_CALL, Cost
+
+
+class UnbatchableError(Exception):
+    """The graph has a part that needs a compiler."""
+
+
+@dataclass(eq=False)
+class Batch:
+    """A value that varies between points. Its `example` has a first axis for them, of length 1."""
+
+    example: Any
+    function: Callable | None = None
+    arguments: tuple = ()
+    work: float = 0.0  # for each point
+
+    @property
+    def size(self) -> int:
+        return getattr(self.example, "size", 0)
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    """At one point."""
+    return value.example.shape[1:] if isinstance(value, Batch) else np.shape(value)
+
+
+def record(function: Callable, *arguments: Any, weight: float = 0.5, extra: float = 0.0) -> Any:
+    """`weight` is the work for each element, and `extra` any more for each point."""
+    result = function(*(x.example if isinstance(x, Batch) else x for x in arguments))
+    if not (sizes := [x.size for x in arguments if isinstance(x, Batch)]):
+        return result
+    work = extra + weight * max(getattr(result, "size", 0), *sizes)
+    return Batch(result, function, arguments, work)
+
+
+class Program:
+    """The recorded calls that lead from `inputs` to `outputs`, as one Python function."""
+
+    def __init__(self, inputs: Sequence[Batch], outputs: Sequence[Any]) -> None:
+        steps = _in_order(outputs)
+        self.cost = Cost(NUMPY_CALL * (len(steps) + 10), sum(step.work for step in steps))
+        self.widest = max(value.size for value in (*inputs, *steps))
+        self.functions = {step.function for step in steps}
+        self.shapes = [shape_of(output) for output in outputs]
+        self.run = _as_function(inputs, steps, outputs)
+
+
+def _in_order(outputs: Sequence[Any]) -> list[Batch]:
+    steps: dict[Batch, None] = {}
+    stack = [(output, False) for output in reversed(outputs)]
+    while stack:
+        value, is_ready = stack.pop()
+        if is_ready:
+            steps[value] = None
+        elif isinstance(value, Batch) and value.function and value not in steps:
+            stack += [(value, True), *((argument, False) for argument in value.arguments)]
+    return list(steps)
+
+
+def _as_function(inputs: Sequence[Batch], steps: list[Batch], outputs: Sequence[Any]) -> Callable:
+    """Straight-line source runs twice as fast as a loop over the steps, and frees arrays early."""
+    names = {value: f"v{index}" for index, value in enumerate([*inputs, *steps])}
+    constants: dict[str, Any] = {}
+
+    def name(value: Any) -> str:
+        if isinstance(value, Batch):
+            return names[value]
+        constants[key := f"c{len(constants)}"] = value
+        return key
+
+    last_use = {x: step for step in steps for x in step.arguments if isinstance(x, Batch)}
+    spent: dict[Batch, list[str]] = {}
+    for value, step in last_use.items():
+        if not any(value is output for output in outputs):
+            spent.setdefault(step, []).append(names[value])
+    lines = [f"def batch({', '.join(map(name, inputs))}):"]
+    for step in steps:
+        lines.append(
+            f"{name(step)} = {name(step.function)}({', '.join(map(name, step.arguments))})"
+        )
+        lines += [f"del {', '.join(spent[step])}"] if step in spent else []
+    lines.append(f"return [{', '.join(map(name, outputs))}]")
+    exec(compile("\n ".join(lines), "<model>", "exec"), constants)
+    return constants["batch"]

@@ -1,0 +1,92 @@
+"""A graph that NumPy evaluates at a whole batch of points, with no compiler."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.model.engine.algebra import rows_times
+from pymc_ssvn.model.engine.failures import Context, Failures, note_failure
+from pymc_ssvn.model.engine.tape import Batch, Program, UnbatchableError
+from pymc_ssvn.model.engine.tracing import Tracer
+from pymc_ssvn.model.graph.flat import opaque_nodes
+
+CHUNK = 2**15  # elements in an array, so that a few fit the cache
+PRODUCT_ROWS = 16  # enough to hide the time that it takes to read a large matrix
+LARGEST_ARRAY = 2**21  # elements; a chunk holds about ten such arrays at once
+
+
+class Vectorised:
+    """The leading inputs have a row for each point. The rest, the context, are common to all.
+
+    With `rowwise`, no row's rounding depends on the others in its batch.
+    """
+
+    def __init__(
+        self, inputs: list[Variable], outputs: list[Variable], check_bounds: bool, rowwise: bool
+    ) -> None:
+        self._inputs, self._outputs = inputs, outputs
+        self._check_bounds, self._rowwise = check_bounds, rowwise
+        self._n_opaque = len(opaque_nodes(outputs))
+        self.program: Program | None = None
+        self.chunk_rows = 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"program": None}
+
+    def trace(self, values: Sequence[np.ndarray]) -> list[Any]:
+        """Record the program at one point, with today's data, and return the outputs there."""
+        # Freeing this teaches glibc to keep so much, and not to fault each chunk's pages in anew.
+        np.empty(2 * LARGEST_ARRAY - CHUNK)
+        tracer = Tracer(self._check_bounds, self._rowwise)
+        inputs = [Batch(np.array(value)[None]) for value in values]
+        outputs = tracer.trace(dict(zip(self._inputs, inputs, strict=True)), self._outputs)
+        self.program = program = Program(
+            [tracer.errors, tracer.generator, tracer.rows, *inputs], outputs
+        )
+        least = PRODUCT_ROWS if rows_times in program.functions else 1
+        rows = min(max(CHUNK // program.widest, least), LARGEST_ARRAY // program.widest)
+        # One black box may keep what it computed for another, such as its gradient.
+        self.chunk_rows = max(rows, 1) if self._n_opaque < 2 else 1
+        return [x.example if isinstance(x, Batch) else np.asarray(x)[None] for x in outputs]
+
+    def __call__(
+        self,
+        position: Array,
+        context: Context,
+        failures: Failures,
+        *more: Array,
+        rng: np.random.Generator | None = None,
+    ) -> list[Array]:
+        """Return each output stacked over the rows, NaN where the model raised."""
+        n, start, first = len(position), 0, None
+        while self.program is None and start < n:
+            try:
+                first = self.trace([position[start], *(x[start] for x in more), *context])
+            except UnbatchableError:
+                raise
+            except Exception as error:
+                note_failure(error, position[start], failures)
+                start += 1
+        if self.program is None:
+            shapes = [[size or 1 for size in out.type.shape] for out in self._outputs]
+            return [np.full((n, *shape), np.nan) for shape in shapes]
+        results = [np.empty((n, *shape)) for shape in self.program.shapes]
+        if first is not None:
+            for result, value in zip(results, first, strict=True):
+                result[:start], result[start] = np.nan, value[0]
+            start += bool(self._n_opaque)  # other graphs take that row again, to round as usual
+        for begin in range(start, n, self.chunk_rows):
+            rows = slice(begin, begin + self.chunk_rows)
+            chunk, errors = position[rows], dict[int, Exception]()
+            common = (x[None].repeat(len(chunk), axis=0) for x in context)
+            found = self.program.run(errors, rng, chunk, chunk, *(x[rows] for x in more), *common)
+            for result, value in zip(results, found, strict=True):
+                result[rows] = value
+            for row, error in errors.items():
+                note_failure(error, chunk[row], failures)
+                for result in results:
+                    result[begin + row] = np.nan
+        return results

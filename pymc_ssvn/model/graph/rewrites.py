@@ -1,0 +1,79 @@
+"""Rewrites of logp that PyTensor lacks."""
+
+import sys
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor import scalar
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import node_rewriter, out2in
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar.math import GammaLn, Sigmoid
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
+
+
+def lowered(outputs: list[Variable]) -> list[Variable]:
+    """Without the Ops of `pymc.dims`. To name their rewrite before it exists would break it."""
+    if "pytensor.xtensor" not in sys.modules:
+        return outputs
+    return rewrite_graph(outputs, ("lower_xtensor",), clone=True)
+
+
+def simplified(logp: TensorVariable) -> TensorVariable:
+    """A Bernoulli likelihood would take three exponentials for each row, where one will do."""
+    graph = FunctionGraph(outputs=[logp], clone=True, copy_inputs=False)
+    out2in(_switch_inside, _sigmoid_is_at_most_one, ignore_newtrees=False).rewrite(graph)
+    return graph.outputs[0]
+
+
+def _is(var: Variable, kind: type) -> bool:
+    return var.owner is not None and isinstance(getattr(var.owner.op, "scalar_op", None), kind)
+
+
+@node_rewriter([Elemwise])
+def _switch_inside(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """switch(c, f(a), f(b)) is f(switch(c, a, b)), and switch(c, ka, a) is switch(c, k, 1) a."""
+    if not _is(out := node.outputs[0], scalar.Switch):
+        return None
+    (condition, a, b), new = node.inputs, None
+    if _is(a, scalar.Neg) and a.owner.inputs[0] is b:
+        new = pt.switch(condition, -1, 1) * b
+    elif _is(a, scalar.Mul) and len(a.owner.inputs) == 2 and a.owner.inputs[1] is b:
+        new = pt.switch(condition, a.owner.inputs[0], 1) * b
+    elif _is(a, scalar.ScalarOp) and b.owner and a.owner.op == b.owner.op and a.owner.nout == 1:
+        (*shared, left), (*others, right) = a.owner.inputs, b.owner.inputs
+        if shared == others and left.dtype == right.dtype:
+            new = a.owner.op(*shared, pt.switch(condition, left, right))
+    return [new] if new is not None and out.type.is_super(new.type) else None
+
+
+@node_rewriter([Elemwise])
+def _sigmoid_is_at_most_one(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    if not (_is(node.outputs[0], scalar.LE) and _is(node.inputs[0], Sigmoid)):
+        return None
+    if not (isinstance(limit := node.inputs[1], Constant) and np.all(limit.data >= 1)):
+        return None
+    holds = pt.invert(pt.isnan(node.inputs[0].owner.inputs[0]))
+    return [holds] if node.outputs[0].type.is_super(holds.type) else None
+
+
+def rounding_error(logp: TensorVariable, position: TensorVariable) -> TensorVariable | None:
+    """What logp loses to log-gamma terms, which cancel each other when they are huge.
+
+    Far out their differences are noise, or round to zero, and either can pass for a high mode.
+    """
+    terms = [x for x in ancestors([logp]) if _is(x, GammaLn) and position in ancestors([x])]
+    if not terms:
+        return None
+    try:
+        weights = pt.grad(logp, terms, disconnected_inputs="ignore")
+    except Exception:  # a missing derivative shows as almost any type of exception
+        weights = [pt.ones_like(term) for term in terms]
+    sizes = (
+        np.finfo(term.dtype).eps * pt.switch(pt.eq(weight, 0), 0, abs(weight * term)).sum()
+        for weight, term in zip(weights, terms, strict=True)
+    )
+    return sum(sizes, pt.constant(0.0))
