@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_ssvn.core import troubles
 from pymc_ssvn.core.interface import Mask
-from pymc_ssvn.core.troubles import Trouble
+from pymc_ssvn.core.troubles import Kind, Trouble
 from pymc_ssvn.results import reading
 from pymc_ssvn.results.mode_weights import Mode, weigh_modes
 from pymc_ssvn.results.reading import ArviZData
@@ -18,6 +18,11 @@ from pymc_ssvn.results.reading import ArviZData
 LARGEST_RHAT, LEAST_ESS_PER_CHAIN = 1.01, 100  # as in PyMC's own checks
 FEWEST_DRAWS = 8  # for ArviZ to split the chains
 MOST_LISTED = 6
+CHAINS = {
+    Kind.JUMPS: "jumps from a fitted mixture",
+    Kind.TRAJECTORIES: "Hamiltonian trajectories",
+    Kind.MULTILEVEL: "jumps in the scales of a multilevel model, which carry its effects along",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,6 +89,8 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     size = f"{draws.sizes['chain']} x {draws.sizes['draw']} draws"
     rhat_text = "R-hat needs two chains" if np.isnan(rhat) else f"R-hat is at most {rhat:.3f}"
     facts = [f"{size}. {rhat_text}, and the effective sample size is at least {ess:.0f}."]
+    if kind := _largest(idata, "chain_kind", made):
+        facts.append(f"Warm-up chose {CHAINS[Kind(kind)]}.")
     modes = weigh_modes(idata, made) if n_modes else ()
     facts += _search_facts(idata, made, modes) if n_modes else []
     facts += [OLDER_RESULT] * (reading.optional_stat(idata, "n_modes") is None)
@@ -159,8 +166,8 @@ def _entries(tables: list[xr.Dataset]) -> list[tuple[float, str]]:
 def _search_facts(idata: ArviZData, made: Mask, modes: tuple[Mode, ...]) -> list[str]:
     n_screened, n_climbs = (_largest(idata, name, made) for name in ("n_screened", "n_climbs"))
     facts = [
-        f"The search screened {n_screened:,} points and climbed from {n_climbs:,}. A mode whose "
-        f"basin holds under {min(3 / n_climbs, 1):.1%} of such starts could have escaped it.",
+        f"The search screened {n_screened:,} points and climbed from {n_climbs:,}. "
+        + _what_may_be_missed(idata, made),
         f"The draws lie in {len(modes)} mode{'s' * (len(modes) > 1)}{':' if modes[1:] else '.'}",
     ]
     if modes[1:]:
@@ -168,6 +175,24 @@ def _search_facts(idata: ArviZData, made: Mask, modes: tuple[Mode, ...]) -> list
     if rest := modes[MOST_LISTED:]:
         facts.append(f"  {sum(mode.weight for mode in rest):6.1%} in {len(rest)} more")
     return facts
+
+
+def _what_may_be_missed(idata: ArviZData, made: Mask) -> str:
+    shares = reading.optional_stat(idata, "missable_share")
+    if shares is None or (share := float(np.nanmin(shares[made]))) > 1 / 2:
+        return (
+            "Too few of those were prior draws that led somewhere to say what it may have missed."
+        )
+    text = (
+        f"With 95% confidence, at most {100 * share:.2g}% of the prior leads to a mode that it "
+        "missed. Raise `n_climbs` to lower that."
+    )
+    if n_held := _largest(idata, "n_held", made):
+        text += (
+            f" That is with {n_held:,} scale{'s' * (n_held > 1)} held at a typical value; modes "
+            "that differ only there were sought from a few starts."
+        )
+    return text
 
 
 def _where(mode: Mode) -> str:

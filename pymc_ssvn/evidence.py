@@ -1,13 +1,15 @@
-"""The marginal likelihood, by importance sampling with the proposals of the chain's jumps."""
+"""The marginal likelihood, by bridge sampling between the chain's proposals and its draws."""
 
 import logging
 from dataclasses import dataclass
 
+import arviz as az
 import numpy as np
 from scipy import stats
+from scipy.special import expit
 
 from pymc_ssvn.core.interface import Array, Mask
-from pymc_ssvn.core.troubles import Trouble, decode_name
+from pymc_ssvn.core.troubles import LOG_BRIDGE, Trouble, decode_name
 from pymc_ssvn.results.reading import (
     ArviZData,
     group,
@@ -61,22 +63,28 @@ def log_evidence(idata: ArviZData) -> Evidence:
             "This run has no marginal likelihood. It needs proper priors, so none that is flat "
             "(improper) or ordered, and one SSVN for all variables, not a compound step."
         )
+    log_excess = sampler_stat(idata, "log_excess")
+    if (capped := optional_stat(idata, "log_bridge_weight")) is not None:
+        # The mean of the capped weights is the evidence times the draws' mean chance under the cap.
+        log_weights, chances = capped[..., 0], expit(LOG_BRIDGE - log_excess)
+    else:  # an older result has the plain weights alone
+        chances = np.ones(made.shape)
     peak = log_weights[made].max()
-    chains = [np.exp(row[mask] - peak) for row, mask in zip(log_weights, made, strict=True)]
-    weights = np.concatenate(chains)
-    mean, n = weights.mean(), len(weights)
-    se = weights.std() / np.sqrt(n) / mean
+    weights = np.exp(log_weights - peak)
+    means, n = (weights[made].mean(), chances[made].mean()), int(made.sum())
+    errors = weights / means[0] - chances / means[1]
+    chains = [row[mask] for row, mask in zip(errors, made, strict=True) if mask.sum() > 1]
+    variance = errors[made].var() * _autocorrelation_time(chains)
+    se, weights = np.sqrt(variance / n), weights[made]
     pareto_k = _pareto_k(weights)
-    chains = [chain for chain in chains if len(chain) > 1]
-    scatter = np.array([(chain.mean() - mean) * np.sqrt(len(chain)) for chain in chains])
-    disagreement = np.sum(scatter**2) / (weights.var() + 1e-300)
-    beyond_reach = np.mean(sampler_stat(idata, "log_excess")[made] > np.log(n))
+    disagreement = sum(chain.mean() ** 2 * len(chain) for chain in chains) / (variance + 1e-300)
+    beyond_reach = np.mean(log_excess[made] > np.log(n))
 
-    if not weights.sum() ** 2 / (weights @ weights) >= LEAST_EFFECTIVE_SIZE:
+    if not min(x.sum() ** 2 / (x @ x) for x in (weights, chances[made])) >= LEAST_EFFECTIVE_SIZE:
         doubt = "it rests on too few proposals"
     elif pareto_k > LARGEST_PARETO_K and weights.max() > 0.01 * weights.sum():
         doubt = f"the weights are heavy-tailed (Pareto k = {pareto_k:.2f})"
-    elif beyond_reach > max(se, 0.01):
+    elif capped is None and beyond_reach > max(se, 0.01):
         doubt = "the chain found regions that the proposals do not reach"
     elif stats.chi2.sf(disagreement, len(chains) - 1) < 1e-4:
         doubt = "the chains disagree, as when some miss a mode"
@@ -88,7 +96,18 @@ def log_evidence(idata: ArviZData) -> Evidence:
     )
     if doubt:
         _log.warning(f"The log evidence is unreliable: {doubt}.")
-    return Evidence(float(peak + np.log(mean)), float(se), pareto_k, reliable=doubt is None)
+    return Evidence(
+        float(peak + np.log(means[0] / means[1])), float(se), pareto_k, reliable=doubt is None
+    )
+
+
+def _autocorrelation_time(chains: list[Array]) -> float:
+    """The draws' part of the error has some, and the proposals' none."""
+    length = min(map(len, chains), default=0)
+    if length < 8 or not (common := np.array([chain[:length] for chain in chains])).std():
+        return 1.0
+    centred = common - common.mean(axis=1, keepdims=True)  # their disagreement is judged apart
+    return max(common.size / float(az.ess(centred, method="mean")), 1.0)
 
 
 def _doubt_about_the_run(idata: ArviZData, made: Mask) -> str | None:
@@ -103,7 +122,7 @@ def _doubt_about_the_run(idata: ArviZData, made: Mask) -> str | None:
             "to integrate to 1. To correct for it, sample the model without its likelihood and "
             "subtract that run's log evidence"
         )
-    missing = Trouble.IMPROPER | Trouble.UNVISITED | Trouble.SEARCH_UNFINISHED
+    missing = Trouble.IMPROPER | Trouble.STUCK | Trouble.UNVISITED | Trouble.SEARCH_UNFINISHED
     if recorded_troubles(idata, made) & missing:
         return "the run may have missed a part of the posterior. See pymc_ssvn.diagnose(idata)"
     return None

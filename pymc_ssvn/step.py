@@ -27,15 +27,14 @@ from pymc_ssvn.core.troubles import Trouble, describe, name_code
 from pymc_ssvn.model.engine.derivatives import Curvature
 from pymc_ssvn.model.graph.layout import Layout, continuous_value_vars
 from pymc_ssvn.model.graph.priors import has_evidence, unverified_priors
-from pymc_ssvn.model.graph.scales import scale_axes
+from pymc_ssvn.model.graph.scales import levels_of
 from pymc_ssvn.model.target import ModelTarget
-from pymc_ssvn.sampler.adaptation import Stage
-from pymc_ssvn.sampler.conditional import ConditionalSampler
 from pymc_ssvn.sampler.flow import FlowSampler
-from pymc_ssvn.sampler.pool_adaptation import floats_needed
+from pymc_ssvn.sampler.pool_adaptation import MOST_DIMENSIONS, floats_needed
+from pymc_ssvn.sampler.problem import Problem
 from pymc_ssvn.sampler.sampler import Sampler
 from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.sampler.warm_up import MOST_POOL_DIMENSIONS, Problem, WarmUp, warm_up
+from pymc_ssvn.sampler.warm_up import WarmUp, warm_up
 from pymc_ssvn.search.start import NoFiniteStartError
 from pymc_ssvn.stein.dynamics import CORRECTIONS
 from pymc_ssvn.stein.solvers import SOLVERS
@@ -61,6 +60,9 @@ class SSVN(BlockedStep):
         The continuous variables to sample. By default, all of them.
     n_particles : int, default 32
         The size of the ensemble. More find more modes and cover harder shapes.
+    n_climbs : int, optional
+        From how many prior draws the search for modes climbs. By default up to 2,000, and fewer
+        as the model is costlier. A mode that a share p of them lead to needs about 3 / p.
     correction : {"metropolis", None, "drift", "damping"}, default "metropolis"
         The default gives exact draws. With the others, which are those of `sample_particles`,
         each draw is one sSVN update, the chain is one fixed particle, and the result is
@@ -115,6 +117,8 @@ class SSVN(BlockedStep):
         "n_divergent": (np.int64, []),
         "log_excess": (np.float64, []),
         "log_mean_weight": (np.float64, []),
+        "log_bridge_weight": (np.float64, []),
+        "chain_kind": (np.int64, []),
         "ensemble_lp": (np.float64, []),
         "pool_size": (np.int64, []),
         "pool_efficiency": (np.float64, []),
@@ -123,6 +127,8 @@ class SSVN(BlockedStep):
         "n_modes": (np.int64, []),
         "n_climbs": (np.int64, []),
         "n_screened": (np.int64, []),
+        "n_held": (np.int64, []),
+        "missable_share": (np.float64, []),
         "trouble": (np.int64, []),
         "trouble_variable": (np.int64, []),
         "unverified_prior": (np.int64, []),
@@ -139,6 +145,7 @@ class SSVN(BlockedStep):
         vars: Sequence[Variable] | Variable | None = None,
         *,
         n_particles: int = 32,
+        n_climbs: int | None = None,
         correction: str | None = EXACT,
         step_size: float = 0.2,
         damping: float = 1e-4,
@@ -155,6 +162,10 @@ class SSVN(BlockedStep):
         blocked: bool = True,
     ) -> None:
         options.check_count("n_particles", n_particles, least=2)
+        if n_climbs is not None:
+            options.check_count("n_climbs", n_climbs, least=1)
+            if isinstance(init, str) and init == "jitter":
+                raise ValueError('`n_climbs` counts prior draws, which init="jitter" does not use.')
         options.check_choice("correction", correction, [EXACT, *CORRECTIONS])
         options.check_number("step_size", step_size, most=1)
         options.check_number("damping", damping, zero=True)
@@ -168,11 +179,11 @@ class SSVN(BlockedStep):
         self._dynamics = (
             None if correction == EXACT else unattended(correction, step_size, damping, solver)
         )
-        dense = layout.dim if self._dynamics else min(layout.dim, MOST_POOL_DIMENSIONS)
+        dense = layout.dim if self._dynamics else min(layout.dim, MOST_DIMENSIONS)
         used = self._dynamics.solver if self._dynamics else solver
         options.check_memory(n_particles, dense, used, floats_needed(n_particles, dense))
 
-        self.settings = Settings(n_particles, SteinUpdate(step_size, damping, solver))
+        self.settings = Settings(n_particles, SteinUpdate(step_size, damping, solver), n_climbs)
         self._shared = SharedWarmUp()
         self._status = Status(self._shared.folder)
         self._initialisation = Initialisation(init, init_spread, model, layout, point)
@@ -186,9 +197,7 @@ class SSVN(BlockedStep):
             checkpoint,
             self._status.add_calls,
         )
-        self._scales = (
-            np.empty(0, int) if self._target.is_conditional else scale_axes(model, layout)
-        )
+        self._levels = levels_of(model, layout)
         self._fixed_stats = self._evidence_stats(point)
         if self._target.is_conditional:  # PyMC would stack it with NUTS's, which ArviZ cannot read
             self.stats_dtypes_shapes = dict(self.stats_dtypes_shapes)
@@ -248,12 +257,9 @@ class SSVN(BlockedStep):
             problem = self._problem(start, ensemble_rng)
             return FlowSampler(problem, self.settings.n_particles, self._dynamics, ensemble_rng)
         meets = os.getpid() != self._process and not target.is_conditional
-        return (ConditionalSampler if target.is_conditional else Sampler)(
-            self._shared.reuse_or_run(seed, chain, meets, partial(self._warm_up, start, seed)),
-            ensemble_rng,
-            chain_rng,
-            partial(self._status.announce, Stage.SAMPLING),
-        )
+        warm_up = self._shared.reuse_or_run(seed, chain, meets, partial(self._warm_up, start, seed))
+        rngs = ensemble_rng, chain_rng
+        return Sampler(warm_up, rngs, chain, target.is_conditional, self._status.announce)
 
     def _warm_up(self, start: PointType, seed: np.random.SeedSequence) -> WarmUp:
         rng, calls = np.random.default_rng(seed), self._target.calls
@@ -270,9 +276,12 @@ class SSVN(BlockedStep):
             target,
             layout.dim,
             partial(self._initialisation.starts, target, start, rng),
+            self._initialisation.prior(target, start, rng),
+            target,
             self._initialisation.earlier_draws,
             layout.angles,
-            self._scales,
+            *self._levels,
+            target.is_conditional,
             self._status.announce,
             target.guard.protect,
         )

@@ -1,5 +1,6 @@
 """Where the climbs start, for both entry points."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Initialisation:
         check_number("init_spread", spread)
         self._model, self._spread = model, spread
         self._kind = init if isinstance(init, str) else None
-        self.earlier_draws = np.empty((0, layout.dim))
+        self.earlier_draws: Array | None = None
         if self._kind == "prior" and (flat := flat_priors(model)):
             raise ValueError(f'init="prior" cannot draw from the flat priors of {flat}.')
         if reading.group(init, "posterior") is not None:
@@ -56,7 +57,8 @@ class Initialisation:
         position = start.jittered(np.tile(centre[kept], (n, 1)), self._spread, rng)
         position[0] = centre[kept]  # the jitter may be vast beside a parameter's own scale
         n_screened = 0
-        if len(earlier := self.earlier_draws[:, kept]):
+        if self.earlier_draws is not None:
+            earlier = self.earlier_draws[:, kept]
             position = earlier[start.representatives(earlier, n, rng)]
         elif self._kind != "jitter":
             n_each = -(-n // 4) if self._kind == "auto" else 0  # jittered, and between the two
@@ -71,6 +73,17 @@ class Initialisation:
             found = np.concatenate(chosen)
             position[n - len(found) :] = found
         return start.finite_start(target, position, centre[kept], self._spread, rng), n_screened
+
+    def prior(
+        self, model: ModelTarget, point: Point, rng: np.random.Generator
+    ) -> Callable[[int], Array] | None:
+        """Gives unscreened prior draws, unless the search is to stay near the initial point."""
+        centre = model.layout.flatten(point)
+        return (
+            None
+            if self._kind == "jitter"
+            else lambda n: self._from_prior(model, centre, n, False, rng)
+        )
 
     def failure(self, model: ModelTarget, point: Point) -> SamplingError:
         """Explain a `NoFiniteStartError`. If the model has raised, that is raised instead."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_ssvn.chain.tally import Draw, Tally
 from pymc_ssvn.core.interface import Array, Target
+from pymc_ssvn.core.troubles import LOG_BRIDGE
 
 Plan = TypeVar("Plan")
 
@@ -26,9 +27,11 @@ class Chain(Generic[Plan]):
 
 
 def log_weights(logp: Array, log_density: Array) -> Array:
-    return np.nan_to_num(logp - log_density, nan=-np.inf, neginf=-np.inf)
+    return np.fmax(logp - log_density, -np.inf)
 
 
-def log_means(log_values: Array, n_groups: int) -> list[float]:
-    groups = log_values.reshape(n_groups, -1)
-    return (np.logaddexp.reduce(groups, axis=1) - np.log(groups.shape[1])).tolist()
+def evidence_terms(offered: Array, n_draws: int, log_evidence: float) -> list[list[float]]:
+    """For each draw, the log of its offers' mean weight, and of that under a smooth cap."""
+    groups = offered.reshape(n_draws, -1)
+    both = np.stack([groups, -np.logaddexp(-groups, -log_evidence - LOG_BRIDGE)], axis=1)
+    return (np.logaddexp.reduce(both, axis=2) - np.log(groups.shape[1])).tolist()

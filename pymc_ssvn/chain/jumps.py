@@ -1,17 +1,15 @@
-"""A chain of jumps (independence Metropolis-Hastings), with local steps where those fail."""
+"""A chain of jumps (independence Metropolis-Hastings) and local steps."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_ssvn.chain.base import Chain, log_means, log_weights
-from pymc_ssvn.chain.hamiltonian import Trajectories, refined_trajectory
-from pymc_ssvn.chain.newton import newton_step
-from pymc_ssvn.chain.tally import HARMFUL_STAY, Draw
+from pymc_ssvn.chain.base import Chain, evidence_terms, log_weights
+from pymc_ssvn.chain.move import Known, Move
+from pymc_ssvn.chain.tally import Draw
 from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.proposal.gaussian import Shape
 from pymc_ssvn.proposal.mixture import Distribution
 
 STEEPNESS = 4  # the power of the weight with which local steps set in; few are wasted below
@@ -22,12 +20,10 @@ class JumpPlan:
     proposal: Distribution
     log_evidence: float
     n_jumps: int
+    local: Move
     n_local: int  # chances of a local step in each draw
-    log_stuck_weight: float  # from which each of those chances is taken
-    newton_share: float  # of the local steps; the rest are trajectories
-    shape: Shape
-    curvature_kind: int
-    trajectories: Trajectories
+    log_stuck_weight: float = -math.inf  # from which each of those chances is taken
+    mirrors: Array | None = None  # changes of sign that alter neither logp nor the proposal
 
     def log_local_rate(self, log_weight: float) -> float:
         """Local steps are spent where the pool is so thin that jumps leave the chain in place."""
@@ -35,15 +31,25 @@ class JumpPlan:
             return 0.0
         return STEEPNESS * (log_weight - self.log_stuck_weight)
 
-    def always_local(self, n_steps: int) -> "JumpPlan":
-        return replace(self, n_local=n_steps, log_stuck_weight=-math.inf)
+    @property
+    def is_serial(self) -> bool:
+        return self.log_stuck_weight == -math.inf
+
+    def always_local(self) -> "JumpPlan":
+        return self if self.is_serial else replace(self, n_local=1, log_stuck_weight=-math.inf)
 
     def cheapest(self) -> "JumpPlan":
         return replace(self, n_jumps=1, n_local=0)
 
 
 class JumpChain(Chain[JumpPlan]):
-    """Each draw is several jumps and perhaps local steps, each with its own Metropolis test."""
+    """Each draw is some jumps and perhaps local steps, each with its own Metropolis test."""
+
+    _known: Known = None
+
+    def move_to(self, position: Array) -> None:
+        super().move_to(position)
+        self._known = None
 
     def run(self, n_draws: int, plan: JumpPlan) -> tuple[Array, list[Draw]]:
         """Jumps do not depend on the chain's state, so all are evaluated ahead, in one batch."""
@@ -59,7 +65,7 @@ class JumpChain(Chain[JumpPlan]):
         log_uniforms = (-rng.standard_exponential((n_draws, plan.n_local))).tolist()
 
         positions, draws = np.empty((n_draws, len(self.position))), []
-        for t, mean_weight in enumerate(log_means(offered, n_draws)):
+        for t, terms in enumerate(evidence_terms(offered, n_draws, plan.log_evidence)):
             taken, steps_before, self._diverged = -1, tally.steps_accepted, False
             for offer in range(t * n_jumps, (t + 1) * n_jumps):
                 if bars[offer] > weight:
@@ -67,35 +73,44 @@ class JumpChain(Chain[JumpPlan]):
                     tally.jumps_accepted += 1
             tally.jumps += n_jumps
             if taken >= 0:
-                self.position, self.logp = offers[taken], logp[taken]
+                self.position, self.logp, self._known = offers[taken], logp[taken], None
             log_rate = plan.log_local_rate(weight)
             for log_uniform in log_uniforms[t]:
                 if log_uniform < log_rate:
                     weight = self._step_locally(weight, plan)
                     log_rate = plan.log_local_rate(weight)
             moved = taken >= 0 or tally.steps_accepted > steps_before
-            diverged = self._diverged and not moved and tally.stay + 1 >= HARMFUL_STAY
+            if plan.is_serial and tally.steps_accepted > steps_before:
+                weight = self.logp - plan.proposal.log_density(self.position[None]).item()
+            # A divergence is harmless where jumps soon get away.
+            diverged = self._diverged and (plan.is_serial or (tally.stay > 1 and not moved))
             positions[t], excess = self.position, weight - plan.log_evidence
-            draws.append(tally.close_draw(self.logp, moved, diverged, excess, mean_weight))
+            draws.append(tally.close_draw(self.logp, moved, diverged, excess, *terms))
+        if plan.mirrors is not None:
+            self._mirror(positions, np.array([draw.lp for draw in draws]), plan.mirrors)
         return positions, draws
 
     def _step_locally(self, weight: float, plan: JumpPlan) -> float:
-        """Return the log weight of the state that the chain is then in."""
-        here, rng = self.position[None], self._rng
-        if rng.random() < plan.newton_share:
-            candidate = newton_step(self._target, here, plan.shape, rng, plan.curvature_kind)
-        else:
-            candidate, diverged = refined_trajectory(self._target, here, plan.trajectories, rng)
-            self._diverged |= diverged
+        """Return the log weight of the state that the chain is then in, unless all are alike."""
+        candidate = plan.local(self._target, self.position[None], self._rng, self._known)
+        self._diverged |= candidate.diverged
         self.tally.steps += 1
         # The chance of trying this step depends on the state, so it is part of the test.
-        bar = math.log(1 - rng.random()) + plan.log_local_rate(weight) - candidate.log_ratio.item()
-        if not bar < 0:
+        bar = plan.log_local_rate(weight) - self._rng.standard_exponential()
+        if not (bar := bar - candidate.log_ratio.item()) < 0:
             return weight
-        there = wrapped(self._target, candidate.position)
-        new_weight = (candidate.logp - plan.proposal.log_density(there)).item()
-        if not plan.log_local_rate(new_weight) > bar:
-            return weight
+        there, new_weight = wrapped(self._target, candidate.position), weight
+        if not plan.is_serial:
+            new_weight = (candidate.logp - plan.proposal.log_density(there)).item()
+            if not plan.log_local_rate(new_weight) > bar:
+                return weight
         self.position, self.logp = there[0], candidate.logp.item()
+        self._known = candidate.logp, candidate.gradient
         self.tally.steps_accepted += 1
         return new_weight
+
+    def _mirror(self, positions: Array, logp: Array, mirrors: Array) -> None:
+        """Move each draw to one of its images. The chain itself stays where its metric fits."""
+        images = positions * self._rng.choice(mirrors, len(positions))
+        accepted = self._target.logp(images) - logp > -self._rng.standard_exponential(len(logp))
+        positions[accepted] = images[accepted]

@@ -1,10 +1,13 @@
-"""What a local move returns."""
+"""What a local move is."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.interface import Array, Target
+
+Known = tuple[Array, Array] | None  # logp and its gradient at the start, to save evaluating them
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,13 @@ class Candidate:
     logp: Array
     gradient: Array
     log_ratio: Array
+    diverged: bool = False
+
+
+class Move(Protocol):
+    def __call__(
+        self, target: Target, position: Array, rng: np.random.Generator, known: Known
+    ) -> Candidate: ...
 
 
 def vetoed(log_ratio: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssvn.chain.base import Chain, log_weights
+from pymc_ssvn.chain.base import Chain, evidence_terms, log_weights
 from pymc_ssvn.chain.tally import Draw
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.laplace.conditional import Conditionals, Newton
@@ -31,6 +31,8 @@ class MultilevelPlan:
     n_jumps: int
     n_steps: int  # in the residual's trajectory
 
+    is_serial = False  # its offers are fitted in batches
+
     def cheapest(self) -> "MultilevelPlan":
         return replace(self, n_jumps=1)
 
@@ -42,31 +44,36 @@ class _Offer(NamedTuple):
 
 
 class MultilevelChain(Chain[MultilevelPlan]):
+    _stays = (0, 0)  # for how many draws the scales and the residual have each stayed put
+
     def run(self, n_draws: int, plan: MultilevelPlan) -> tuple[Array, list[Draw]]:
         newton, rng, tally = plan.approximation.newton, self._rng, self.tally
         scales = self.position[None, newton.scale_axes]
         fit, density = plan.approximation(scales), plan.proposal.log_density(scales).item()
         residual = fit.residual(self.position[None, newton.sparsity.axes])
+        weight = self.logp - density - fit.log_density(residual).item()
         offers = self._offers(n_draws * plan.n_jumps, plan)
 
         positions, draws = np.empty((n_draws, len(self.position))), []
         for t in range(n_draws):
-            weight, moved = self.logp - density - fit.log_density(residual).item(), False
+            before = tally.jumps_accepted, tally.steps_accepted
             for new, new_density, _ in (own := list(islice(offers, plan.n_jumps))):
                 trial = newton.joined(new.scales, new.effects(residual))
                 logp = self._target.logp(trial).item()
                 new_weight = logp - new_density - new.log_density(residual).item()
                 if new_weight + rng.standard_exponential() > weight:
                     self.position, self.logp = trial[0], logp
-                    fit, density, weight, moved = new, new_density, new_weight, True
+                    fit, density, weight = new, new_density, new_weight
                     tally.jumps_accepted += 1
             tally.jumps += plan.n_jumps
             residual = self._renew(newton, fit, residual, plan.n_steps)
-            total = np.logaddexp.reduce([offer.log_weight for offer in own])
+            weight = self.logp - density - fit.log_density(residual).item()
+            moved = np.greater((tally.jumps_accepted, tally.steps_accepted), before)
+            self._stays = np.where(moved, 0, np.add(self._stays, 1)).tolist()
+            tally.stay = max(self._stays) - 1
+            [terms] = evidence_terms(np.array([x.log_weight for x in own]), 1, plan.log_evidence)
             positions[t], excess = self.position, weight - plan.log_evidence
-            draws.append(
-                tally.close_draw(self.logp, moved, False, excess, total - math.log(len(own)))
-            )
+            draws.append(tally.close_draw(self.logp, False, False, excess, *terms))
         return positions, draws
 
     def _offers(self, n: int, plan: MultilevelPlan) -> Iterator[_Offer]:

@@ -1,10 +1,11 @@
-"""The stochastic Newton move (Martin et al. 2012), as a Metropolis-Hastings proposal."""
+"""The stochastic Newton move (Martin et al. 2012), over a random time, as a proposal."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_ssvn.chain.move import Candidate, vetoed
+from pymc_ssvn.chain.move import Candidate, Known, vetoed
 from pymc_ssvn.core.interface import Array, Points, Target
 from pymc_ssvn.core.linalg import apply, squared_norms
 from pymc_ssvn.proposal.gaussian import Shape
@@ -34,15 +35,21 @@ class _NewtonKernel:
         return np.log(self._scale).sum(axis=1)
 
 
-def newton_step(
-    target: Target, position: Array, shape: Shape, rng: np.random.Generator, kind: int = 0
-) -> Candidate:
+@dataclass(frozen=True)
+class NewtonStep:
     """Follows the local curvature, so it works in a funnel's neck as well as in its mouth."""
-    rho = np.exp(-np.exp(rng.uniform(*LOG_TIMES, (len(position), 1))))
-    here = target.expand(position, kind)
-    forward = _NewtonKernel(here, shape, rho)
-    there = target.expand(forward.draw(rng), kind)
-    reverse = _NewtonKernel(there, shape, rho)
-    log_ratio = there.logp - here.logp
-    log_ratio += reverse.log_density(here.position) - forward.log_density(there.position)
-    return Candidate(there.position, there.logp, there.gradient, vetoed(log_ratio))
+
+    shape: Shape
+    kind: int = 0  # of curvature
+
+    def __call__(
+        self, target: Target, position: Array, rng: np.random.Generator, known: Known = None
+    ) -> Candidate:
+        rho = np.exp(-np.exp(rng.uniform(*LOG_TIMES, (len(position), 1))))
+        here = target.expand(position, self.kind)
+        forward = _NewtonKernel(here, self.shape, rho)
+        there = target.expand(forward.draw(rng), self.kind)
+        reverse = _NewtonKernel(there, self.shape, rho)
+        log_ratio = there.logp - here.logp
+        log_ratio += reverse.log_density(here.position) - forward.log_density(there.position)
+        return Candidate(there.position, there.logp, there.gradient, vetoed(log_ratio))

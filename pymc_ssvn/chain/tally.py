@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-HARMFUL_STAY = 3  # draws; a divergence is harmless if another move soon gets away
-
 
 class Draw(NamedTuple):
     """The statistics of one draw, under their names in `sample_stats`."""
@@ -17,6 +15,7 @@ class Draw(NamedTuple):
     n_divergent: int
     log_excess: float
     log_mean_weight: float
+    log_bridge_weight: float
 
 
 @dataclass(slots=True)
@@ -31,9 +30,7 @@ class Tally:
     def forget_troubles(self) -> None:
         self.stay = self.n_divergent = 0
 
-    def close_draw(
-        self, logp: float, moved: bool, diverged: bool, log_excess: float, log_mean_weight: float
-    ) -> Draw:
+    def close_draw(self, logp: float, moved: bool, diverged: bool, *log_weights: float) -> Draw:
         self.stay = 0 if moved else self.stay + 1
         self.n_divergent += diverged
         return Draw(
@@ -43,6 +40,5 @@ class Tally:
             self.stay,
             diverged,
             self.n_divergent,
-            log_excess,
-            log_mean_weight,
+            *log_weights,
         )

@@ -1,12 +1,22 @@
 """What can go wrong in a chain, how that is stored in a result, and what to do about it."""
 
+import math
 import zlib
 from collections.abc import Iterable
-from enum import IntFlag
+from enum import IntEnum, IntFlag
 
 USUAL_DRAWS = 1000  # a chain is judged as if it were at least this long, as it may yet be
 DIVERGENT_SHARE = 0.01
 FEW_JUMPS = 0.1  # as the effective share of the proposals
+LOG_BRIDGE = math.log(
+    8
+)  # where `log_bridge_weight` is capped, above the evidence; stored results fix it
+
+
+class Kind(IntEnum):
+    """The values of the `chain_kind` statistic: what carries the chain."""
+
+    JUMPS, TRAJECTORIES, MULTILEVEL = range(1, 4)
 
 
 class Trouble(IntFlag):
@@ -29,7 +39,9 @@ TRY_NUTS = (
     "The model has a gradient and only one mode was found, so NUTS is likely the better tool: "
     "call pm.sample() without `step`."
 )
-FEWER_MODES = "Raise `n_particles`, or rule out unwanted modes with an ordering or a prior."
+FEWER_MODES = (
+    "Raise `n_particles` or `n_climbs`, or rule out unwanted modes with an ordering or a prior."
+)
 DESCRIPTIONS = {
     Trouble.IMPROPER: (
         "The posterior looks improper{along}: it runs towards the limits of floating point.",

@@ -9,6 +9,7 @@ from typing import NamedTuple
 SECOND = 1e9
 OPAQUE = SECOND / 100  # a call of code that cannot be seen into is taken to be costly
 NUMPY_CALL = 1000  # the overhead of one, however small its arrays
+COMPILATION = 6 * SECOND  # of an ordinary gradient, with the leapfrog loop around it
 
 
 class Cost(NamedTuple):
@@ -19,3 +20,16 @@ class Cost(NamedTuple):
 
     def of(self, n_points: float, n_calls: float = 1) -> float:
         return n_calls * self.call + n_points * self.point
+
+    def serial(self, n_calls: float) -> float:
+        """Of points that come one at a time, with a compiler if that costs less."""
+        return n_calls * self.point + min(n_calls * self.call, COMPILATION)
+
+
+class Meter:
+    """What a gradient costs, and what the model has cost so far. This one suits any cheap model."""
+
+    cost, spent = Cost(20 * NUMPY_CALL, NUMPY_CALL), 0.0
+
+    def expect(self, n_calls: float) -> None:
+        """Is told that so many calls will be made one at a time."""

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.core.linalg import row_chunks
 
+MOST_PRODUCTS = 200  # beyond which the border is too large to factorise for each draw
 LEAST_CHANGE = 1e-9  # relative to the largest change that a nudge makes
 NUDGE = 1e-3  # relative; short of most walls, and far beyond rounding
 

@@ -12,14 +12,15 @@ import pymc as pm
 from pymc_ssvn.core import differences
 from pymc_ssvn.core.interface import Array, Index, Leapfrogged, Points
 from pymc_ssvn.core.linalg import decoupled, symmetrised
-from pymc_ssvn.core.work import Cost
+from pymc_ssvn.core.work import Cost, Meter
 from pymc_ssvn.model.calls.checkpoint import Checkpoint
 from pymc_ssvn.model.calls.dispatch import Calls
 from pymc_ssvn.model.calls.guard import ExceptionGuard
+from pymc_ssvn.model.calls.noise import NoiseGuard
 from pymc_ssvn.model.calls.serial import SerialCalls
 from pymc_ssvn.model.calls.workers import UNREACHABLE, Workers
 from pymc_ssvn.model.engine.derivatives import Curvature, Derivatives
-from pymc_ssvn.model.engine.failures import Failures
+from pymc_ssvn.model.engine.failures import Failure, Failures
 from pymc_ssvn.model.engine.prior_draws import PriorDraws
 from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.graph.layout import Layout, Point
@@ -34,13 +35,15 @@ class Lessons(NamedTuple):
     faulty: frozenset[str] | None = None  # the derivatives that fail, once they have been tried
     modes: Array | None = None
     compiles: bool = False
+    ceiling: float | None = None
+    excused: Failure | None = None
 
 
 def _ignore(n_calls: int) -> None:
     pass
 
 
-class ModelTarget:
+class ModelTarget(Meter):
     """The log density of the variables in `layout`, unconstrained, given all the others."""
 
     def __init__(
@@ -66,7 +69,9 @@ class ModelTarget:
         with model, np.errstate(all="ignore"):
             self._derivatives = Derivatives(graph, curvature, layout.flatten(point), *options)
         self.fingerprint = graph.fingerprint()
-        self.calls = Calls(self._derivatives.functions, workers, store, on_progress)
+        self.calls = Calls(
+            self._derivatives.functions, self._derivatives.prices(), workers, store, on_progress
+        )
         self.serial = SerialCalls(self._derivatives.gradient, self.calls)
         self.n_curvatures = len(self._derivatives.kinds)
         self.is_conditional = any(value.size for value in self._context)
@@ -89,6 +94,13 @@ class ModelTarget:
         call, point = self._derivatives.logp.cost
         return Cost(call, point * self.gradient_calls)
 
+    @property
+    def spent(self) -> float:
+        return self.calls.work + self.calls.n_batches * self._derivatives.gradient.cost.call
+
+    def expect(self, n_calls: float) -> None:
+        self.serial.expect(n_calls)
+
     def begin_chain(self, point: Point) -> None:
         """Forget earlier counts, and see that the functions and the workers have today's data."""
         self.condition_on(point)
@@ -96,7 +108,7 @@ class ModelTarget:
         if (fingerprint := self._graph.fingerprint()) != self.fingerprint:
             with np.errstate(all="ignore"):
                 self._derivatives.refresh()
-            self.fingerprint = fingerprint
+            self.fingerprint, self.calls.prices = fingerprint, self._derivatives.prices()
             vars(self).pop("_prior", None)
         if (workers := self.calls.workers) is not None and workers.reachable:
             workers.share(self._derivatives.functions)
@@ -109,6 +121,7 @@ class ModelTarget:
         """Drop what earlier runs showed, and check that no stored or remote call is stale."""
         self.learn(Lessons())
         self.guard.excuse_all()
+        self.calls.work, self.calls.n_batches = 0.0, 0
         self.calls.doubts_workers = self._graph.is_opaque
         if (checkpoint := self.calls.checkpoint) is not None and checkpoint.n_earlier:
             checkpoint.verify(self._fresh_logp, self.layout.dim, self._graph.is_opaque)
@@ -122,13 +135,23 @@ class ModelTarget:
 
     @property
     def lessons(self) -> Lessons:
-        return Lessons(self._faulty, self.guard.modes, self.serial.compiles)
+        found = (
+            self.guard.modes,
+            self.serial.compiles,
+            self._noise.ceiling,
+            self.guard.first_excused,
+        )
+        return Lessons(self._faulty, *found)
 
     def learn(self, lessons: Lessons) -> None:
-        self._faulty, self.serial.compiles = lessons.faulty, lessons.compiles
-        self._names = self._derivatives.functions.keys() - (lessons.faulty or ())
+        self._faulty, self._names = (
+            lessons.faulty,
+            self._derivatives.functions.keys() - (lessons.faulty or ()),
+        )
+        self.serial.compiles, self.serial.n_calls = lessons.compiles, 0
+        self._noise = NoiseGuard(self._unguarded_logp, lessons.ceiling)
         self.guard = ExceptionGuard(self._logp_or_raised, self.notices)
-        self.guard.modes = lessons.modes
+        self.guard.modes, self.guard.first_excused = lessons.modes, lessons.excused
 
     def rounding(self, position: Array) -> Array:
         """How much of logp is lost to rounding, as far as the graph shows."""
@@ -259,6 +282,8 @@ class ModelTarget:
                 if not self.guard.excuses(failure):
                     self._raise_again(name, failure.position)
                     raise RuntimeError(f"The model raised {failure.summary}")
+            if name in ("logp", "gradient"):
+                self._noise.rule_out(position, results[0])
             return results
         outputs = [np.full((len(position), *shape), np.nan) for shape in shapes]
         if (finite := np.isfinite(position).all(axis=1)).any():
@@ -266,12 +291,17 @@ class ModelTarget:
                 output[finite] = result
         return outputs
 
+    def _unguarded_logp(self, position: Array) -> Array:
+        return self._call("logp", position, [])[0]
+
     def _logp_or_raised(self, position: Array) -> float | None:
         failures: Failures = []
         [logp] = self._call("logp", position[None], failures)
         return None if failures else logp.item()
 
     def _call(self, name: str, position: Array, failures: Failures) -> list[Array]:
-        if self.serial.compiles and len(position) == 1 and name in ("logp", "gradient"):
-            return self.serial(name, position, self._context, failures)
+        if len(position) == 1 and name in ("logp", "gradient"):
+            self.serial.count(1)
+            if self.serial.compiles:
+                return self.serial(name, position, self._context, failures)
         return self.calls(name, position, self._context, failures)

@@ -59,8 +59,11 @@ class Shape:
     def whiten_gradient(self, rows: Array) -> Array:
         return rows @ self.root
 
+    def standardise(self, position: Array) -> Array:
+        return (position - self.mean) @ self.whiten.T
+
     def squared_distance(self, position: Array) -> Array:
-        return squared_norms((position - self.mean) @ self.whiten.T)
+        return squared_norms(self.standardise(position))
 
     def reshaped(self, shift: Array, variances: Array, axes: Array) -> Self:
         """Apply a change that is given in whitened coordinates."""

@@ -33,7 +33,7 @@ def fit_shapes(previous: Shape, position: Array, gradient: Array) -> tuple[Shape
     The second minimises the Fisher divergence. It is exact for a Gaussian posterior from any
     d + 1 points, and needs no curvature, so it sees kinks too.
     """
-    x = (position - previous.mean) @ previous.whiten.T
+    x = previous.standardise(position)
     variances, axes = np.linalg.eigh(_covariance(x))
     moments = previous.reshaped(x.mean(axis=0), variances, axes)
 

@@ -35,7 +35,7 @@ def grow(
     need = coverage.log_excess + 2 * np.minimum(log_share - np.log(LEAST_SHARE), 0)
     if not len(needy := np.flatnonzero(need > np.log(LEAST_EXCESS))):
         return
-    whitened = (position[needy] - shape.mean) @ shape.whiten.T
+    whitened = shape.standardise(position[needy])
     chosen = needy[place(whitened, need[needy], min(len(needy), most))]
     odds = pool.weight_by_curvature()
     kinds = rng.choice(len(odds), len(chosen), p=odds / odds.sum())

@@ -1,5 +1,6 @@
 """A Gaussian with a diagonal and a few stretched directions, whose cost is linear in dimension."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -8,9 +9,11 @@ import numpy as np
 
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import ROUNDING, TINY, from_eigen, squared_norms
+from pymc_ssvn.proposal.gaussian import HEAVY_DOF, student_log_density
 
 LEAST_STRETCH = 1.6  # of a standard deviation, either way; noise explains a smaller one
 MOST_DIRECTIONS = 100
+HEAVY_SHARE = 0.1
 RIDGE = 1e-3  # keeps to the diagonal fit in a direction that the points barely show
 
 
@@ -24,6 +27,10 @@ class LowRankGaussian:
     stretch: Array
 
     @classmethod
+    def diagonal(cls, mean: Array, scale: Array) -> Self:
+        return cls(mean, scale, np.empty((len(mean), 0)), np.empty(0))
+
+    @classmethod
     def fit(cls, position: Array, gradient: Array, low_rank: bool = True) -> Self:
         """Minimise the Fisher divergence, as nutpie does."""
         mean = position.mean(axis=0)
@@ -31,7 +38,7 @@ class LowRankGaussian:
         scale = np.sqrt(x.std(axis=0) / g.std(axis=0))
         scale = np.where((scale > 0) & (scale < np.inf), scale, x.std(axis=0) + TINY)
         if not low_rank:
-            return cls(mean, scale, np.empty((len(mean), 0)), np.empty(0))
+            return cls.diagonal(mean, scale)
         x, g = x / scale, g * scale
         span = np.linalg.qr(np.vstack([x, g]).T)[0]
         # With few points for the dimension, any direction would look stretched.
@@ -63,12 +70,34 @@ class LowRankGaussian:
     def standardise(self, position: Array) -> Array:
         return self._stretched((position - self.mean) / self.scale, 1 / self.stretch)
 
+    @cached_property
+    def log_volume(self) -> float:
+        return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
+
+
+@dataclass(frozen=True)
+class Defensive:
+    """The Gaussian mixed with a Student-t, which bounds the weights in its tails.
+
+    A draw stands for all its images under `mirrors`, a group of changes of sign.
+    """
+
+    gaussian: LowRankGaussian
+    mirrors: Array
+
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        return self.mean + self.unwhiten(rng.standard_normal((n, len(self.mean))))
+        heavy = np.sqrt(HEAVY_DOF / rng.chisquare(HEAVY_DOF, (n, 1)))
+        factor = np.where(rng.random((n, 1)) < HEAVY_SHARE, heavy, 1)
+        noise = factor * rng.standard_normal((n, len(self.gaussian.mean)))
+        return self.gaussian.mean + self.gaussian.unwhiten(noise)
 
     def log_density(self, position: Array) -> Array:
-        log_volume = np.log(np.sqrt(2 * np.pi) * self.scale).sum() + np.log(self.stretch).sum()
-        return -squared_norms(self.standardise(position)) / 2 - log_volume
+        dim = position.shape[1]
+        squares = squared_norms(self.gaussian.standardise(self.mirrors[:, None] * position))
+        light = math.log(1 - HEAVY_SHARE) - (squares + dim * math.log(2 * math.pi)) / 2
+        heavy = math.log(HEAVY_SHARE) + student_log_density(squares, HEAVY_DOF, dim)
+        total = np.logaddexp.reduce(np.logaddexp(light, heavy), axis=0)
+        return total - math.log(len(self.mirrors)) - self.gaussian.log_volume
 
 
 def _power(matrix: Array, exponent: float) -> Array:

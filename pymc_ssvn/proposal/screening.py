@@ -17,6 +17,8 @@ from pymc_ssvn.proposal.mixture import Distribution
 MOST_POINTS = 1000  # for each mode; the fit is cubic in them
 DEEPEST = 40  # in logp, below the best: lower points would only bend the fit
 SMOOTHING = 1e-8  # lets points coincide
+CALLS = 5  # for each draw, about
+MORE_OFFERS = 8  # times, as most are then free; they shorten the stays in thin places
 LEAST_PASSING = 0.1  # of the mean chance, in case the emulator has wrongly written a place off
 
 
@@ -57,6 +59,14 @@ class Screened:
     emulator: Callable[[Array], Array]
     log_evidence: float
     pass_rate: float  # roughly
+
+    @classmethod
+    def for_draws_of(
+        cls, n_jumps: int, proposal: Distribution, emulator: Emulator, log_evidence: float
+    ) -> tuple["Screened", int]:
+        """With the number of offers that then replaces `n_jumps`."""
+        n_offers = MORE_OFFERS * n_jumps
+        return cls(proposal, emulator, log_evidence, CALLS / n_offers), n_offers
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         position = self.proposal.draw(n, rng)

@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 
 from pymc_ssvn.core.interface import Array, Points, Target
 from pymc_ssvn.core.linalg import apply, joint_eigenvectors, square_root
-from pymc_ssvn.search.climb import local_precision
+from pymc_ssvn.search.climb import CONTENDING, hopeful, local_precision
 
 # A slice is a histogram in asinh(u), so it is fine near the mode and reaches far into the tails.
 REACH, N_KNOTS, N_BINS = 3.6, 17, 256
@@ -25,6 +25,7 @@ DEEPEST = 50  # in logp: a wall counts as this far down
 NEARBY_POINTS = 3  # one would do, but for directions whose curvatures happen to change alike
 MOST_RESCALINGS = 8
 FAIR_DROPS, TRUSTED_DROPS = (1, 4), (1 / 8, 32)  # need no rescaling, and can guide one
+MOST_MODES = 64
 NEGLIGIBLE_WEIGHT = 1e-6  # of a mode or a component
 
 
@@ -39,6 +40,8 @@ class SliceProducts:
 
     @classmethod
     def through(cls, target: Target, peaks: Points, rng: np.random.Generator) -> Self:
+        """The `peaks` come from the weightiest, and the negligible ones are left out."""
+        peaks = peaks[: min(1 + np.flatnonzero(hopeful(peaks, CONTENDING)).max(), MOST_MODES)]
         axes = _rescaled(target, peaks, _independent_axes(target, peaks, rng)) * UNIT
         off_centre = np.sinh(np.delete(KNOTS, N_KNOTS // 2))
         heights = np.insert(_heights(target, peaks, axes, off_centre), N_KNOTS // 2, 0, axis=2)

@@ -21,13 +21,11 @@ class Block:
 
     @classmethod
     def of(cls, position: Array, draws: list[Draw], adaptation: Adaptation) -> Self:
-        modes = np.zeros(len(draws), dtype=np.intp)
-        if adaptation.findings is not None:
-            modes = adaptation.findings.modes.assign(position[:, adaptation.axes])
+        modes = adaptation.findings.assign(position[:, adaptation.axes])
         return cls(position, draws, modes, adaptation.stats)
 
     @classmethod
     def showing(cls, position: Array, logp: float, stats: EnsembleStats) -> Self:
         """A stand-in for a draw, while there is no chain yet."""
-        draw = Draw(logp, 0.0, 0.0, 0, False, 0, np.nan, np.nan)
+        draw = Draw(logp, 0.0, 0.0, 0, False, 0, np.nan, np.nan, np.nan)
         return cls(position[None], [draw], np.zeros(1, dtype=np.intp), stats)

@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_ssvn.chain.hamiltonian import Trajectories, acceptance, step_size_change, trajectory
-from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.interface import Array, Index, Points, Target
 from pymc_ssvn.proposal.gaussian import Shape
+from pymc_ssvn.sampler.tuner import Tuner
 
 MOST_LEAPFROGS = 24  # longer ones would cost more than the rest of warm-up
 
@@ -21,7 +20,7 @@ class Ensemble:
         self.position, self.logp = start.position, start.logp
         # Where the particles were after their last exact move, before sSVN displaced them.
         self.typical = start
-        self.step_size = start.position.shape[1] ** -0.25
+        self.tuner = Tuner(*start.position.shape)
 
     def __len__(self) -> int:
         return len(self.position)
@@ -46,12 +45,9 @@ class Ensemble:
         return at
 
     def follow_trajectories(self, position: Array, shape: Shape, rng: np.random.Generator) -> Array:
-        """They also tune the step size of the chain's trajectories."""
-        n_steps = min(Trajectories(shape, self.step_size).n_steps(rng), MOST_LEAPFROGS)
-        candidates = trajectory(self._target, position, shape, self.step_size, n_steps, rng)
-        self.step_size = min(self.step_size * np.exp(2 * step_size_change(candidates)), 1.0)
-        accepted = rng.random(len(position)) < acceptance(candidates)
-        return np.where(accepted[:, None], wrapped(self._target, candidates.position), position)
+        here = position, *self._target.gradient(position)
+        trajectories = self.tuner.trajectories(shape, MOST_LEAPFROGS)
+        return self.tuner.follow(self._target, here, trajectories, 2.0, rng)[0]
 
     def flow(self, position: Array, curvature: Array, rng: np.random.Generator) -> bool:
         """One sSVN update from `position`. Returns whether any particle had a gradient there."""

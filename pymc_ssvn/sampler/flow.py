@@ -6,10 +6,9 @@ import numpy as np
 
 from pymc_ssvn.chain.tally import Tally
 from pymc_ssvn.core.interface import Array, Index, Points
-from pymc_ssvn.sampler.adaptation import EnsembleStats, RunawayError, Stage
+from pymc_ssvn.sampler.adaptation import EnsembleStats, Stage, check_spread
 from pymc_ssvn.sampler.block import Block
-from pymc_ssvn.sampler.pool_adaptation import MOST_SPREAD
-from pymc_ssvn.sampler.warm_up import Problem
+from pymc_ssvn.sampler.problem import Problem
 from pymc_ssvn.search.start import near_modes
 from pymc_ssvn.stein.dynamics import Dynamics
 from pymc_ssvn.stein.whitened import Whitened, safe_iteration
@@ -47,24 +46,23 @@ class FlowSampler:
 
     def _warm(self, n_particles: int) -> Iterator[Block]:
         problem, target = self._problem, self._problem.target
-        problem.announce(Stage.SEARCHING)
+        problem.announce(Stage.SEARCHING, None)
         starts, _ = problem.starts(target, None, n_particles)
         points = target.expand(near_modes(target, target.expand(starts), self._rng))
         rows = np.resize(np.flatnonzero(points.finite), n_particles)
         self._points, self._started = points[self._rng.permutation(rows)], True
         problem.on_found(self._points.position)
-        problem.announce(Stage.ADAPTING)
+        problem.announce(Stage.TUNING, None)
         for update in range(1, WARM_UP + 1):
             self._frame = Whitened.by(target, self._points)
             yield self._update(update / WARM_UP)
-        problem.announce(Stage.SAMPLING)
+        problem.announce(Stage.SAMPLING, None)
 
     def _update(self, progress: float) -> Block:
         before = self._points.position[0]
         points = safe_iteration(self._dynamics, self._frame, self._points, progress, self._rng)
-        if not (spread := points.position.std(axis=0)).max() < MOST_SPREAD:
-            raise RunawayError(int(spread.argmax()))
+        check_spread(points.position)
         self._points, moved = points, not np.array_equal(points.position[0], before)
-        draw = self._tally.close_draw(points.logp[0], moved, False, np.nan, np.nan)
+        draw = self._tally.close_draw(points.logp[0], moved, False, np.nan, np.nan, np.nan)
         stats = EnsembleStats(float(np.median(points.logp)), pool_thin_mass=0.0)
         return Block(points.position[:1], [draw], np.zeros(1, dtype=np.intp), stats)

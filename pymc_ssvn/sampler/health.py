@@ -10,7 +10,7 @@ from pymc_ssvn.core.interface import Array, Index, Mask
 from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.core.troubles import USUAL_DRAWS, Trouble, diverges_often, is_stuck
 from pymc_ssvn.sampler.block import Block
-from pymc_ssvn.sampler.findings import Findings
+from pymc_ssvn.search.findings import Findings
 
 THIN_MASS = 0.03  # from which a missed part would show in the usual 95% interval
 LARGEST_EXPONENT = 300  # its square overflows soon after
@@ -46,7 +46,9 @@ class Health:
         self._visited.update(block.modes.tolist())
         found = self._stuck(block, particles)
         if first == 0 or first // REVIEW_INTERVAL < self._n_draws // REVIEW_INTERVAL:
-            found |= _improper(particles * np.isin(axes, self._exponents)) | _unfinished(findings)
+            found |= _improper(particles * np.isin(axes, self._exponents))
+            if findings is not None and findings.unfinished_axis is not None:
+                found[Trouble.SEARCH_UNFINISHED] = findings.unfinished_axis
             if not self._conditional:
                 found |= self._uncovered(block) | self._unvisited(particles, findings)
         return {trouble: int(axes[axis]) for trouble, axis in found.items()}
@@ -80,13 +82,13 @@ class Health:
             return {}
         draws = np.array(self._recent)
         if findings is not None:
-            missed = findings.slices.weights.copy()
-            missed[[mode for mode in self._visited if mode < len(missed)]] = 0
+            missed = findings.weights.copy()
+            missed[list(self._visited)] = 0
             if missed.max() * self._n_draws > MISSED_VISITS or missed.sum() > MISSED_MASS:
-                centre = findings.slices.centre[missed.argmax()]
+                centre = findings.centres[missed.argmax()]
                 return {Trouble.UNVISITED: _furthest_axis(centre, draws)}
         beyond = particles[_lie_beyond(particles, draws)]
-        if self._thin_mass > THIN_MASS and len(beyond) >= max(MISSED_MASS * len(particles), 2):
+        if self._thin_mass > THIN_MASS and len(beyond) >= MISSED_MASS * len(particles):
             return {Trouble.UNVISITED: _furthest_axis(beyond[0], draws)}
         return {}
 
@@ -95,14 +97,6 @@ def _improper(exponents: Array) -> Found:
     """Overflow puts a false wall around a variable in log units, and hides that it ran off."""
     reach = np.abs(exponents).max(axis=0)
     return {Trouble.IMPROPER: int(reach.argmax())} if reach.max() > LARGEST_EXPONENT else {}
-
-
-def _unfinished(findings: Findings | None) -> Found:
-    if findings is None or not findings.modes.exhausted:
-        return {}
-    peaks = findings.modes.peaks
-    spread = peaks.position.var(axis=0) * np.abs(np.diagonal(peaks.curvature[0]))
-    return {Trouble.SEARCH_UNFINISHED: int(spread.argmax())}
 
 
 def _autocorrelation(draws: Array, lag: int) -> Array:

@@ -30,6 +30,7 @@ class Cycle:
     thin_mass: float  # the posterior probability of where the pool is thin
     misfit: float  # the mean deviation of logp from the better of two simple densities
     median_logp: float
+    particle_excess: Array  # its log, at each particle
     spread: Array  # the particles' median absolute deviation on each axis
 
 
@@ -51,6 +52,7 @@ class History:
             thin_mass=float(np.maximum(shares @ (at_samples > THIN), stranded)),
             misfit=float(min(np.fmin(abs(errors - coverage.log_evidence), LOG_LIMIT) @ shares)),
             median_logp=float(np.median(particles.logp)),
+            particle_excess=coverage.log_excess[-len(particles) :],
             spread=np.median(np.abs(offsets), axis=0),
         )
         self.cycles.append(cycle)
@@ -64,6 +66,10 @@ class History:
     @property
     def thin_mass(self) -> float:
         return statistics.fmean(cycle.thin_mass for cycle in self._latest)
+
+    @property
+    def particle_excess(self) -> Array:
+        return np.concatenate([cycle.particle_excess for cycle in self._latest])
 
     @property
     def is_simple(self) -> bool:

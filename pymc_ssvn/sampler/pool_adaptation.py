@@ -2,48 +2,157 @@
 
 import math
 from collections import deque
+from collections.abc import Callable, Generator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
-from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.chain.hamiltonian import Trajectories
+from pymc_ssvn.chain.jumps import STEEPNESS, JumpChain, JumpPlan
+from pymc_ssvn.chain.newton import NewtonStep
+from pymc_ssvn.core.angles import OneTurn, wrapped
+from pymc_ssvn.core.interface import Array, Index, Target
+from pymc_ssvn.core.troubles import Kind
+from pymc_ssvn.core.work import SECOND, Cost
 from pymc_ssvn.proposal.autoregressive_fit import AutoregressiveFitter
 from pymc_ssvn.proposal.gaussian import Shape
 from pymc_ssvn.proposal.gaussian_fit import ShapeFitter
 from pymc_ssvn.proposal.growth import grow
+from pymc_ssvn.proposal.mixture import Distribution
 from pymc_ssvn.proposal.pool import GAUSSIAN, SLICES, USUAL_PARTICLES, Pool, capacity
-from pymc_ssvn.sampler.adaptation import EnsembleStats, RunawayError
+from pymc_ssvn.proposal.screening import Emulator, Screened
+from pymc_ssvn.proposal.slices import SliceProducts
+from pymc_ssvn.sampler.adaptation import (
+    MOST_SPREAD,
+    EnsembleStats,
+    Estimate,
+    Preparation,
+    RunawayError,
+)
+from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.ensemble import Ensemble
-from pymc_ssvn.sampler.findings import Findings
-from pymc_ssvn.sampler.history import KEPT, History
-from pymc_ssvn.sampler.planning import POOR_EFFICIENCY, jump_plan
+from pymc_ssvn.sampler.history import FEWEST_CYCLES, KEPT, History
+from pymc_ssvn.sampler.problem import RUN_DRAWS, Problem
 from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.search.climb import local_precision, log_mass
+from pymc_ssvn.search.climb import CONTENDING, hopeful, local_precision, log_mass
+from pymc_ssvn.search.modes import Modes
+from pymc_ssvn.search.multistart import Search, climb_work, find_modes, first_round
+from pymc_ssvn.search.scouts import Scouting
 from pymc_ssvn.search.start import representatives
 
+MOST_DIMENSIONS = 200  # a pool's matrices would fill the memory
 SAMPLES = 256  # in a cycle, and in proportion for more particles than usual
-MOST_SPREAD, MOST_ENTANGLEMENT = 1e50, 1e11  # beyond which the posterior is taken for improper
+MOST_ENTANGLEMENT = 1e11  # beyond which the posterior is taken for improper
+POOR_EFFICIENCY = 0.25  # below which the particles need trajectories to keep moving
+EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat around this
+MOST_JUMPS = 48  # in a draw, which then cost about as much as a trajectory
+LOCAL_CHANCES, MOST_LOCAL_STEPS = 4, 64  # in a draw; they are taken only where the pool is thin
+
+
+def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> Preparation:
+    target, cost, dim = problem.target, problem.meter.cost, problem.dim
+    if dim > MOST_DIMENSIONS:
+        return None
+    run = (
+        RUN_DRAWS
+        * EFFECTIVE_JUMPS
+        * (_logp_work(cost, target.gradient_calls) + _density_work(dim, SAMPLES))
+    )
+    tuning = tuning_work(cost, dim, target.gradient_calls, settings.n_particles)
+    # A pool looks efficient even where it misses a funnel's neck, so it is doubted beforehand.
+    yield Estimate(tuning, run * 2 ** (problem.n_in_funnels / 2))
+    scouts = settings.scouts(problem)
+    adaptation = yield from searched(problem, target, None, cost, settings, rng, scouts)
+    problem.on_found(adaptation.findings.centres)
+    return adaptation
+
+
+def tuning_work(cost: Cost, dim: int, gradient_calls: int, n_particles: int) -> float:
+    """Of the search and the fewest cycles."""
+    n_climbs = first_round(n_particles, dim, gradient_calls, cost)
+    cycle = _cycle_algebra(dim) + SAMPLES * _logp_work(cost, gradient_calls)
+    return n_climbs * climb_work(cost, dim, gradient_calls) + FEWEST_CYCLES * cycle
+
+
+def _cycle_algebra(dim: int) -> float:
+    return SECOND / 100 * (1 + (dim / 25) ** 2 + (dim / 40) ** 3)
+
+
+def _density_work(dim: int, n_components: int) -> float:
+    return (n_components + 10) * (10 + dim**2 / 40)
+
+
+def _logp_work(cost: Cost, gradient_calls: int) -> float:
+    return cost.point / max(gradient_calls, 2)
+
+
+def searched(
+    problem: Problem,
+    target: Target,
+    axes: Index | None,
+    cost: Cost,
+    settings: Settings,
+    rng: np.random.Generator,
+    scouts: Callable[[], Scouting] | None = None,
+) -> Generator[Block, None, "PoolAdaptation"]:
+    """Find the modes of `target`, which is the model's own or its marginal over `axes`."""
+    dim, starts = problem.dim if axes is None else len(axes), partial(problem.starts, target, axes)
+    search = Search(starts, settings.n_particles, 1, scouts)
+    if settings.wide_search and problem.earlier is None:
+        n_first = first_round(
+            settings.n_particles, dim, target.gradient_calls, cost if scouts else None
+        )
+        search = Search(starts, n_first, scouts=scouts)
+    rounds = find_modes(target, search, problem.angles, rng)
+    while True:
+        try:
+            ends = next(rounds)
+        except StopIteration as stop:
+            modes, ends = stop.value, stop.value.ends
+            break
+        if axes is None:
+            yield Block.showing(ends.position[0], ends.logp[0], EnsembleStats(np.median(ends.logp)))
+    if len(problem.angles):
+        target = OneTurn(target, problem.angles, ends.position[hopeful(ends, CONTENDING)])
+        modes = replace(modes, ends=replace(ends, position=target.wrap(ends.position)))
+    earlier = np.empty((0, problem.dim)) if problem.earlier is None else problem.earlier
+    earlier = wrapped(target, earlier[:, slice(None) if axes is None else axes])
+    return PoolAdaptation(target, modes, cost, settings, earlier, rng, problem.is_conditional)
 
 
 class PoolAdaptation:
+    kind = Kind.JUMPS
+
     def __init__(
-        self, findings: Findings, settings: Settings, earlier: Array, rng: np.random.Generator
+        self,
+        target: Target,
+        modes: Modes,
+        cost: Cost,
+        settings: Settings,
+        earlier: Array,
+        rng: np.random.Generator,
+        is_conditional: bool,
     ) -> None:
         """`earlier` has any draws of an earlier run."""
-        self.findings = findings
-        self.target, self.settings = findings.target, settings
-        n, ends = settings.n_particles, findings.modes.ends
+        self.target, self.settings, self._cost = target, settings, cost
+        n, ends, slices = (
+            settings.n_particles,
+            modes.ends,
+            SliceProducts.through(target, modes.peaks, rng),
+        )
+        self.findings, self._is_conditional = modes.findings(slices.weights), is_conditional
         picked = representatives(ends.position, n, rng)
         best = ends[np.argsort(log_mass(ends))[-1:]]
         shape = Shape.from_precision(best.position[0], local_precision(best)[0])
-        first_points = ends[np.union1d(picked, findings.modes.best_rows[: 2 * n])]
+        first_points = ends[np.union1d(picked, modes.best_rows[: 2 * n])]
 
-        self.axes = np.arange(len(shape.mean))
-        self.ensemble = Ensemble(self.target, ends[picked], settings.update)
+        self.axes, self.cycle_algebra = np.arange(len(shape.mean)), _cycle_algebra(len(shape.mean))
+        self.ensemble = Ensemble(target, ends[picked], settings.update)
         self.shapes = ShapeFitter(shape, n)
-        self.pool = Pool(self.target, first_points, shape, findings.slices, n)
+        self.pool = Pool(target, first_points, shape, slices, n)
         self.history = History()
-        self.evaluated: deque[tuple[Array, Array]] = deque(maxlen=KEPT)  # samples and their logp
+        self._evaluated: deque[tuple[Array, Array]] = deque(maxlen=KEPT)  # samples and their logp
         self._fitter = AutoregressiveFitter()
         self._earlier, self._informed = rng.permutation(earlier), False
         if len(earlier):
@@ -62,7 +171,7 @@ class PoolAdaptation:
         position = np.concatenate([samples, earlier, ensemble.position])
         logp = np.concatenate([self.target.logp(position[:-n]), ensemble.logp])
         coverage = pool.assess(exploring, position, logp, n_samples)
-        self.evaluated.append((samples, logp[:n_samples]))
+        self._evaluated.append((samples, logp[:n_samples]))
 
         # 2. Move the particles exactly: by jumps, and by trajectories too where those are poor.
         landed = ensemble.jump(coverage.log_importance, n_samples, rng)
@@ -99,40 +208,82 @@ class PoolAdaptation:
 
     @property
     def is_ready(self) -> bool:
-        patient = self.target.gradient_calls == 1 and not self.findings.modes.exhausted
+        patient = self.target.gradient_calls == 1 and self.findings.unfinished_axis is None
         return self.history.is_ready(self._informed, patient)
 
     @property
+    def work(self) -> float:
+        """A pool that is running away is kept on, until that shows the posterior improper."""
+        history, dim = self.history, len(self.axes)
+        if history.is_running_away or self.findings.unfinished_axis is not None:
+            return 0.0
+        density = _density_work(dim, len(self.pool.local))
+        jump = _logp_work(self._cost, self.target.gradient_calls) + density
+        n_jumps = RUN_DRAWS * EFFECTIVE_JUMPS / history.efficiency
+        return n_jumps * jump + self._cost.serial(self.serial_calls)
+
+    @property
+    def serial_calls(self) -> float:
+        """The particles show how often a chain would be where it takes local steps."""
+        log_excess, trajectories = self.history.particle_excess, self._trajectories
+        rate = np.exp(STEEPNESS * np.fmin(log_excess - self._log_stuck_excess, 0)).mean()
+        n_local = 1 if self._is_conditional else LOCAL_CHANCES * rate
+        return RUN_DRAWS * n_local * trajectories.typical_steps
+
+    @property
+    def _trajectories(self) -> Trajectories:
+        return self.ensemble.tuner.trajectories(self.shapes.scores, MOST_LOCAL_STEPS)
+
+    @property
+    def _n_jumps(self) -> int:
+        return min(round(EFFECTIVE_JUMPS / self.history.efficiency), MOST_JUMPS)
+
+    @property
+    def _log_stuck_excess(self) -> float:
+        """From which the chain would stay for a few draws, whose cost a local step could save."""
+        return math.log(EFFECTIVE_JUMPS * self._n_jumps * self.target.gradient_calls)
+
+    @property
     def stats(self) -> EnsembleStats:
-        history, modes = self.history, self.findings.modes
-        return EnsembleStats(
-            history.cycles[-1].median_logp,
-            len(self.pool.local),
-            history.efficiency,
-            history.thin_mass,
-            len(modes),
-            modes.n_climbs,
-            modes.n_screened,
-        )
+        history = self.history
+        pool = len(self.pool.local), history.efficiency, history.thin_mass
+        return EnsembleStats(history.cycles[-1].median_logp, self.kind, *pool, *self.findings.stats)
 
     def typical_point(self) -> tuple[Array, float]:
         return self.particles[0], self.ensemble.typical.logp[0]
 
     def refresh(self, fallback: Array) -> None:
         self.ensemble.refresh(fallback)
-        self.evaluated.clear()
+        self._evaluated.clear()
 
     def plan(self) -> JumpPlan:
-        return jump_plan(self)
+        efficiency, log_evidence = self.history.efficiency, self.history.cycles[-1].log_evidence
+        proposal: Distribution = self.pool.proposal
+        n_jumps, calls = self._n_jumps, self.target.gradient_calls
+        if calls > 1 and efficiency < 2 * POOR_EFFICIENCY:
+            position, logp = map(np.concatenate, zip(*self._evaluated, strict=True))
+            emulator = Emulator.fit(position, logp, self.findings.assign)
+            proposal, n_jumps = Screened.for_draws_of(n_jumps, proposal, emulator, log_evidence)
+        local = NewtonStep(self.shapes.scores, int(self.pool.weight_by_curvature().argmax()))
+        import os
 
-    def chosen_particle(self, rng: np.random.Generator) -> int:
+        if calls == 1 and os.environ.get("LOCAL", "traj") == "traj":
+            local = self._trajectories
+        n_local = math.ceil(LOCAL_CHANCES / calls) * self.settings.local_steps
+        return JumpPlan(
+            proposal, log_evidence, n_jumps, local, n_local, log_evidence + self._log_stuck_excess
+        )
+
+    def chosen_particle(self, number: int) -> int:
         """A particle may be stranded far out where the pool is thinnest; a chain must not be."""
         typical = self.ensemble.typical
-        by_excess = np.argsort(typical.logp - self.pool.proposal.log_density(typical.position))
-        return int(rng.choice(by_excess[: 1 + len(typical) // 2]))
+        rows = np.sort(np.unique(typical.position, axis=0, return_index=True)[1])
+        excess = typical.logp[rows] - self.pool.proposal.log_density(typical.position[rows])
+        rows = np.sort(rows[np.argsort(excess)[: 1 + len(rows) // 2]])
+        return int(rows[number % len(rows)])
 
-    def new_chain(self, rng: np.random.Generator) -> JumpChain:
-        typical, row = self.ensemble.typical, self.chosen_particle(rng)
+    def new_chain(self, number: int, rng: np.random.Generator) -> JumpChain:
+        typical, row = self.ensemble.typical, self.chosen_particle(number)
         return JumpChain(self.target, typical.position[row], typical.logp[row], rng)
 
     def _check_range(self) -> None:

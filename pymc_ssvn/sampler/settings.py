@@ -1,9 +1,13 @@
 """The parts that a sampler is composed of."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from pymc_ssvn.proposal.growth import Placement, neediest
 from pymc_ssvn.sampler.ensemble import Update
+from pymc_ssvn.sampler.problem import Problem
+from pymc_ssvn.search.multistart import first_round
+from pymc_ssvn.search.scouts import FEWEST_SCOUTS, MOST_SCOUTS, Scouting, affordable_gradients
 
 
 @dataclass(frozen=True)
@@ -12,8 +16,20 @@ class Settings:
 
     n_particles: int
     update: Update
+    n_climbs: int | None = None
     placement: Placement = neediest
     wide_search: bool = True
     autoregressive: bool = True
     local_steps: bool = True
     laplace: bool = True
+
+    def scouts(self, problem: Problem) -> Callable[[], Scouting] | None:
+        """With a gradient, they are no fewer than the Newton climbs that they stand in for."""
+        is_wanted = self.n_climbs or (self.wide_search and problem.earlier is None)
+        if (prior := problem.prior) is None or not is_wanted:
+            return None
+        least = first_round(self.n_particles, problem.dim, 1) * (problem.target.gradient_calls == 1)
+        least = self.n_climbs or max(least, FEWEST_SCOUTS)
+        gradients = affordable_gradients(problem.meter.cost, problem.dim)
+        most = self.n_climbs or max(int(min(gradients / 2, MOST_SCOUTS)), least)
+        return lambda: Scouting(prior(most), least, gradients)

@@ -1,138 +1,193 @@
-"""A few particles follow trajectories, and so tune the metric, the step and the length."""
+"""Trajectories carry the chain, as in NUTS. It suits any posterior that has a single mode."""
 
 import math
 
 import numpy as np
 
-from pymc_ssvn.chain.hamiltonian import (
-    TARGET_ACCEPTANCE,
-    Trajectories,
-    acceptance,
-    step_size_change,
-    trajectory,
-)
-from pymc_ssvn.chain.trajectories import TrajectoryChain, TrajectoryPlan
-from pymc_ssvn.core.angles import wrapped
+from pymc_ssvn.chain.base import log_weights
+from pymc_ssvn.chain.hamiltonian import MOST_LEAPFROGS
+from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
+from pymc_ssvn.core.angles import OneTurn, wrapped
 from pymc_ssvn.core.interface import Array, Target
-from pymc_ssvn.core.linalg import ROUNDING
-from pymc_ssvn.proposal.low_rank import LowRankGaussian
-from pymc_ssvn.sampler.adaptation import EnsembleStats, RunawayError
-from pymc_ssvn.sampler.findings import Findings
-from pymc_ssvn.sampler.pool_adaptation import MOST_SPREAD
+from pymc_ssvn.core.troubles import Kind
+from pymc_ssvn.core.work import COMPILATION, NUMPY_CALL, Cost
+from pymc_ssvn.proposal.low_rank import Defensive, LowRankGaussian
+from pymc_ssvn.sampler.adaptation import EnsembleStats, Estimate, Preparation, check_spread
+from pymc_ssvn.sampler.block import Block
+from pymc_ssvn.sampler.mixing import Mixing, balanced_log_evidence, mixing_of
+from pymc_ssvn.sampler.problem import EFFICIENCY, RUN_DRAWS, Problem
+from pymc_ssvn.sampler.settings import Settings
+from pymc_ssvn.sampler.tuner import TURNED, TURNED_FOR_SPREADS, Tuner
+from pymc_ssvn.search.findings import Findings
+from pymc_ssvn.search.scouts import Scouting
+from pymc_ssvn.search.start import representatives
+from pymc_ssvn.search.survey import survey
 
-N_PARTICLES = 8
-CYCLE = 8  # trajectories for each particle, between fits of the metric
-BURN_IN, FEWEST_CYCLES, MOST_REMEMBERED = 4, 12, 16  # cycles
-LARGEST_DISAGREEMENT = 0.6  # the share of a coordinate's variance that lies between particles
-WANTED_EFFICIENCY = 0.75  # effective draws for each draw, in the slowest coordinate
-STRAGGLING = 10  # in logp, for each dimension
-MOST_GRADIENTS = 512  # for a draw, about
+N_PARTICLES = 8  # and as many trajectories for each in a cycle, between fits of the metric
+BURN_IN, FEWEST_CYCLES = 4, 14
+STRAGGLING = 10  # in logp, for each dimension: further below the rest than any funnel explains
+FEWEST_STEPS = 4  # in a draw, as for a normal posterior
+TRAJECTORY_ALGEBRA = 100 * NUMPY_CALL
+
+
+def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> Preparation:
+    if not settings.local_steps:
+        return None
+    tuning = FEWEST_CYCLES * N_PARTICLES * 2 * FEWEST_STEPS
+    cost = problem.meter.cost
+    yield Estimate(cost.of(N_PARTICLES * tuning, tuning), _work(cost, 1, FEWEST_STEPS))
+    for pool in problem.tried:
+        if (
+            pool.kind is Kind.JUMPS
+        ):  # its search serves, and each mode that it found gets a particle
+            order = representatives(pool.particles, N_PARTICLES, rng)
+            modes = pool.findings.centres[np.flatnonzero(pool.findings.weights)][1:N_PARTICLES]
+            position = np.vstack([modes, pool.particles[order]])[:N_PARTICLES]
+            adaptation = TrajectoryAdaptation(problem, pool.target, position)
+            adaptation.findings = pool.findings
+            return adaptation
+
+    position, n_screened = problem.starts(problem.target, None, N_PARTICLES)
+    angles = problem.angles
+    target = OneTurn(problem.target, angles, position) if len(angles) else problem.target
+    adaptation = TrajectoryAdaptation(problem, target, wrapped(target, position))
+    for _ in range(BURN_IN - 1):
+        adaptation.cycle(rng)
+        yield Block.showing(*adaptation.typical_point(), EnsembleStats(np.nan))
+    scouts = settings.scouts(problem)
+    adaptation.search(problem, scouts() if scouts else None, n_screened)
+    return adaptation
+
+
+def _work(cost: Cost, n_trajectories: float, n_steps: float) -> float:
+    n = RUN_DRAWS * n_trajectories
+    return cost.serial(n * n_steps) + n * TRAJECTORY_ALGEBRA
 
 
 class TrajectoryAdaptation:
-    """`stats` are those of the search and of any pool that was tried first."""
+    kind = Kind.TRAJECTORIES
+    findings: Findings
 
-    def __init__(
-        self, target: Target, position: Array, stats: EnsembleStats, findings: Findings | None
-    ) -> None:
-        self.target, self.findings, self._stats = target, findings, stats
-        self.axes, self.particles = np.arange(position.shape[1]), position
-        self._logp, gradient = target.gradient(position)
-        self._metric = LowRankGaussian.fit(position, gradient, low_rank=False)
-        self._log_steps = np.full((len(position), 1), -np.log(position.shape[1]) / 2)
-        self._visited: list[tuple[Array, Array]] = []
-        self._n_cycles, self._reach, self._log_evidence = 0, 1.0, 0.0
+    def __init__(self, problem: Problem, target: Target, position: Array) -> None:
+        self._cost, self.target, self.axes = problem.meter.cost, target, np.arange(problem.dim)
+        self._here = (position, *target.gradient(position))
+        self._metric = LowRankGaussian.fit(position, self._here[2], low_rank=False)
+        self._tuner, self._mirrors = Tuner(*position.shape), np.ones((1, problem.dim))
+        self._visited: list[tuple[Array, Array, Array]] = []
+        self._n_cycles, self._mixing = 0, Mixing(math.inf, False, True)
+        self._log_evidence, self.cycle_algebra = 0.0, 1e5 * problem.dim
 
     def cycle(self, rng: np.random.Generator) -> None:
-        burning_in = self._n_cycles < BURN_IN
-        for _ in range(CYCLE):
-            steps, n_steps = np.exp(self._log_steps), self._trajectories().n_steps(rng)
-            found = trajectory(self.target, self.particles, self._metric, steps, n_steps, rng)
-            chance = acceptance(found)
-            if burning_in:  # each has a step of its own, or one far out would never move
-                self._log_steps += 2 * (chance[:, None] - TARGET_ACCEPTANCE)
-            else:
-                self._log_steps += step_size_change(found) * BURN_IN / self._n_cycles
-            self._log_steps = np.minimum(self._log_steps, 0)
-            accepted = rng.random(len(chance)) < chance
-            ends = wrapped(self.target, found.position)
-            self.particles = np.where(accepted[:, None], ends, self.particles)
-            self._logp, gradient = self.target.gradient(self.particles)
-            self._visited.append((self.particles, gradient))
+        gain = None if self._n_cycles < BURN_IN else BURN_IN / self._n_cycles
+        for _ in range(N_PARTICLES):
+            most = MOST_LEAPFROGS if gain else FEWEST_STEPS * 2 ** (self._n_cycles + 1)
+            trajectories = self._tuner.trajectories(self._metric, most)
+            self._here = self._tuner.follow(self.target, self._here, trajectories, gain, rng)
+            self._visited.append(self._here)
         self._n_cycles += 1
-        self._visited = self._visited[-CYCLE * min((self._n_cycles + 1) // 2, MOST_REMEMBERED) :]
-        if burning_in:
+        self._visited = self._visited[
+            -N_PARTICLES * min((self._n_cycles + 1) // 2, 2 * FEWEST_CYCLES) :
+        ]
+        if gain is None:
             self._replace_stragglers(rng)
-        if self._n_cycles == BURN_IN:
-            self._log_steps[:] = np.median(self._log_steps)
-        self._fit_metric()
+        paths, logp, gradient = map(np.array, zip(*self._visited, strict=True))
+        check_spread(position := np.concatenate(paths))
+        self._metric = LowRankGaussian.fit(position, np.concatenate(gradient), gain is not None)
+        if gain is not None:
+            self._mixing = mixing_of(paths, logp)
+            self._tuner.turned = TURNED_FOR_SPREADS if self._mixing.is_spread else TURNED
+        if self._n_cycles >= FEWEST_CYCLES:
+            proposal = Defensive(self._metric, self._mirrors)
+            samples = proposal.draw(N_PARTICLES**2, rng)
+            offered = log_weights(self.target.logp(samples), proposal.log_density(samples))
+            held = logp.ravel() - proposal.log_density(position)
+            self._log_evidence = balanced_log_evidence(offered, held)
 
     def _replace_stragglers(self, rng: np.random.Generator) -> None:
-        """Far below the others, in logp, is further than a funnel's width could explain."""
-        best_half = np.argsort(-self._logp)[: len(self._logp) // 2]
-        lost = self._logp < self._logp[best_half[-1]] - STRAGGLING * len(self.axes)
+        logp = self._here[1]
+        best_half = np.argsort(-logp)[: len(logp) // 2]
+        lost = logp < logp[best_half[-1]] - STRAGGLING * len(self.axes)
         rows = np.where(lost, rng.choice(best_half, len(lost)), np.arange(len(lost)))
-        self.particles, self._logp = self.particles[rows], self._logp[rows]
-        self._log_steps = self._log_steps[rows]
-        self._visited = [(position[rows], gradient[rows]) for position, gradient in self._visited]
+        self._visited = [(x[rows], logp[rows], g[rows]) for x, logp, g in self._visited]
+        self._here, self._tuner.log_steps = self._visited[-1], self._tuner.log_steps[rows]
 
-    def _fit_metric(self) -> None:
-        position, gradient = map(np.concatenate, zip(*self._visited, strict=True))
-        if not (spread := position.std(axis=0)).max() < MOST_SPREAD:
-            raise RunawayError(int(spread.argmax()))
-        self._metric = LowRankGaussian.fit(position, gradient, self._n_cycles >= BURN_IN)
-        if self._n_cycles >= BURN_IN:
-            self._reach = max(float(self._metric.standardise(position).std(axis=0).max()), 1.0)
-        self._log_evidence = float(np.median(self._logp - self._metric.log_density(self.particles)))
-
-    def _trajectories(self) -> Trajectories:
-        return Trajectories(self._metric, float(np.exp(np.median(self._log_steps))), self._reach)
-
-    @property
-    def _ranks(self) -> Array:
-        """With axes for the trajectory, the particle and the coordinate, at unit variance."""
-        paths = np.array([position for position, _ in self._visited])
-        ranks = paths.reshape(-1, paths.shape[2]).argsort(axis=0).argsort(axis=0)
-        return ((ranks - ranks.mean()) / ranks.std()).reshape(paths.shape)
+    def search(self, problem: Problem, scouting: Scouting | None, n_screened: int) -> None:
+        """Look for other modes, now that typical scales are known."""
+        order = np.roll(
+            np.argsort(-self._here[1]), -(N_PARTICLES // 4)
+        )  # the best may be in a neck
+        position, paths = self.particles[order], np.array([x for x, _, _ in self._visited])
+        unit = np.maximum(np.median(paths.std(axis=0), axis=0), self._metric.scale / 100)
+        held = problem.positives if len(problem.positives) < problem.dim else self.axes[:0]
+        found = survey(
+            self.target, position, scouting, unit, np.union1d(held, problem.angles), n_screened
+        )
+        self.findings = found.findings
+        if not problem.is_conditional:  # the other variables may break a symmetry
+            self._mirrors = found.mirrors
+        if not np.array_equal(found.particles, position):
+            self._here = (found.particles, *self.target.gradient(found.particles))
+            self._visited, self._metric = [], LowRankGaussian.diagonal(found.particles[0], unit)
 
     @property
-    def has_been_tried(self) -> bool:
-        return self._n_cycles >= FEWEST_CYCLES
+    def particles(self) -> Array:
+        return self._here[0]
 
     @property
     def is_ready(self) -> bool:
-        disagreement = self._ranks.mean(axis=0).var(axis=0).max()
-        return self.has_been_tried and bool(disagreement < LARGEST_DISAGREEMENT)
+        """A slow chain needs a longer look to tell how slow it is."""
+        is_measured = self._mixing.time < len(self._visited) / 8
+        return self._n_cycles >= FEWEST_CYCLES and is_measured and not self._mixing.is_split
+
+    @property
+    def _n_trajectories(self) -> float:
+        return max(EFFICIENCY * self._mixing.time, 1)
+
+    @property
+    def work(self) -> float:
+        if self._mixing.is_split:
+            return math.inf
+        steps = self._tuner.trajectories(self._metric).typical_steps
+        return _work(self._cost, self._n_trajectories, steps)
+
+    @property
+    def serial_calls(self) -> float:
+        plan = self.plan()
+        return RUN_DRAWS * plan.n_local * self._tuner.trajectories(self._metric).typical_steps
 
     @property
     def stats(self) -> EnsembleStats:
-        return self._stats._replace(ensemble_lp=float(np.median(self._logp)))
+        return EnsembleStats(
+            float(np.median(self._here[1])), self.kind, 0, 0, 1, *self.findings.stats
+        )
 
     def typical_point(self) -> tuple[Array, float]:
-        return self.particles[0], self._logp[0]
+        return self.particles[0], self._here[1][0]
 
     def refresh(self, fallback: Array) -> None:
         lost = self.target.logp(self.particles) == -np.inf
-        self.particles = np.where(lost[:, None], fallback, self.particles)
+        position = np.where(lost[:, None], fallback, self.particles)
+        self._here = (position, *self.target.gradient(position))
 
-    @property
-    def _autocorrelation_time(self) -> float:
-        """In trajectories, of the slowest coordinate or its spread, by its mean squared jump."""
-        ranks = self._ranks
-        features = np.dstack([ranks, np.abs(ranks)])
-        jump = (np.diff(features, axis=0) ** 2).mean(axis=(0, 1)) / features.var(axis=(0, 1))
-        return float(4 / (jump.min() + ROUNDING) - 1)
+    def plan(self) -> JumpPlan:
+        """Its one jump serves the evidence, and passes where a faulty gradient would not."""
+        trajectories = self._tuner.trajectories(self._metric)
+        time, steps = self._mixing.time, trajectories.typical_steps
+        # Once the model must be compiled, a draw that is nearly independent may cost little more.
+        for_free = min(time, COMPILATION / _work(Cost(0, self._cost.point), 1, steps))
+        is_compiled = RUN_DRAWS * self._n_trajectories * steps * self._cost.call > COMPILATION
+        n = max(self._n_trajectories, for_free if is_compiled else 0)
+        n = round(min(n, 2 * MOST_LEAPFROGS / steps))
+        proposal, mirrors = Defensive(self._metric, self._mirrors), self._mirrors
+        return JumpPlan(
+            proposal,
+            self._log_evidence,
+            1,
+            trajectories,
+            n,
+            mirrors=mirrors if len(mirrors) > 1 else None,
+        )
 
-    @property
-    def cost(self) -> float:
-        """The gradients for an effective draw, roughly."""
-        return self._autocorrelation_time * self._trajectories().typical_steps
-
-    def plan(self) -> TrajectoryPlan:
-        trajectories, wanted = self._trajectories(), WANTED_EFFICIENCY * self._autocorrelation_time
-        n = min(math.ceil(wanted), int(MOST_GRADIENTS / max(trajectories.typical_steps, 1)))
-        return TrajectoryPlan(trajectories, n, self._metric, self._log_evidence)
-
-    def new_chain(self, rng: np.random.Generator) -> TrajectoryChain:
-        row = rng.integers(len(self.particles))
-        return TrajectoryChain(self.target, self.particles[row], self._logp[row], rng)
+    def new_chain(self, number: int, rng: np.random.Generator) -> JumpChain:
+        row = -number % N_PARTICLES
+        return JumpChain(self.target, self.particles[row], self._here[1][row], rng)

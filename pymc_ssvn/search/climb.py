@@ -24,7 +24,7 @@ STRAGGLING = 5  # iterations, after which a climb looks a step ahead
 PATIENCE = 10  # iterations, within which a climb must look set to catch up
 MAX_ITERATIONS = 100
 CONVERGED_GAIN = 0.02  # in logp
-HOPELESS = 30  # below the best, in log probability
+CONTENDING, HOPELESS = 12, 30  # below the best, in log probability: worth some care, and worth none
 GROWTH, SHRINKAGE, MAX_RESCALINGS = 2.5, 0.3, 12  # of a step, in the line search
 
 

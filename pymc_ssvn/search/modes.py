@@ -1,6 +1,6 @@
 """What a search found: where its climbs ended, grouped into modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from pymc_ssvn.core.interface import Array, Index, Points
 from pymc_ssvn.core.linalg import row_chunks, square_root, squared_norms
 from pymc_ssvn.search.climb import local_precision, log_mass
+from pymc_ssvn.search.findings import Findings, Reach
 
 MOST_MEMBERS = 32  # of a mode's climbs, to mark out its extent when draws are assigned to modes
 
@@ -18,8 +19,9 @@ class Modes:
 
     ends: Points
     labels: Index
-    n_screened: int
-    n_climbs: int
+    n_screened: int = 0
+    n_climbs: int = 0
+    reach: Reach = field(default_factory=Reach)
     exhausted: bool = False  # the budget ended while modes that matter kept appearing
 
     def __len__(self) -> int:
@@ -34,6 +36,14 @@ class Modes:
     @property
     def peaks(self) -> Points:
         return self.ends[self.best_rows]
+
+    def findings(self, weights: Array) -> Findings:
+        """`weights` are those of the first modes."""
+        peaks, weights = self.peaks, np.pad(weights, (0, len(self) - len(weights)))
+        spread = peaks.position.var(axis=0) * np.abs(np.diagonal(peaks.curvature[0]))
+        axis = int(spread.argmax()) if self.exhausted else None
+        counts = self.n_climbs, self.n_screened, self.reach
+        return Findings(peaks.position, weights, self.assign, *counts, axis)
 
     def assign(self, position: Array) -> Index:
         """The mode in which each position lies."""

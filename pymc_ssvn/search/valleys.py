@@ -18,11 +18,15 @@ RELAXATIONS = 2
 STIFFNESS = 100  # of the penalty that keeps a midpoint midway, relative to the curvature
 
 
-def joined_straight(target: Target, lower: Points, higher: Points, chord: Array) -> Mask:
-    """Whether the chord from each lower end to its higher one stays out of any valley."""
-    path = lower.position + WAYPOINTS[:, None, None] * chord
+def joined_straight(target: Target, lower: Array, height: Array, chord: Array) -> Mask:
+    """Whether the chord from each lower end, with its logp, stays out of any valley."""
+    path = lower + WAYPOINTS[:, None, None] * chord
     logp = target.logp(path.reshape(-1, chord.shape[1])).reshape(len(WAYPOINTS), -1)
-    return logp.min(axis=0) > lower.logp - VALLEY_DEPTH
+    return logp.min(axis=0) > height - VALLEY_DEPTH
+
+
+def joined_directly(target: Target, lower: Points, higher: Points, chord: Array) -> Mask:
+    return joined_straight(target, lower.position, lower.logp, chord)
 
 
 def joined_by_ridge(target: Target, lower: Points, higher: Points, chord: Array) -> Mask:

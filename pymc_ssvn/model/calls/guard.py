@@ -35,7 +35,8 @@ class ExceptionGuard:
 
     def protect(self, modes: Array) -> None:
         """From now on, excuse an exception only if it is far from the posterior."""
-        self.modes, self._lenient = modes, False
+        self.modes = modes if self.modes is None else np.vstack([self.modes, modes])
+        self._lenient = False
 
     def excuses(self, failure: Failure) -> bool:
         if not (self._lenient or self._is_remote(failure.position)):

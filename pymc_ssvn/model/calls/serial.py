@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Leapfrogged
-from pymc_ssvn.core.work import SECOND
+from pymc_ssvn.core.work import COMPILATION
 from pymc_ssvn.model.calls.dispatch import Calls
 from pymc_ssvn.model.engine.compiled import Compiled
 from pymc_ssvn.model.engine.failures import Context, Failures, reraise_interrupt
 from pymc_ssvn.model.engine.function import Function
-
-COMPILATION = 6 * SECOND  # of an ordinary model's gradient, with the leapfrog loop around it
 
 
 class SerialCalls:
@@ -19,15 +17,20 @@ class SerialCalls:
 
     def __init__(self, gradient: Function, calls: Calls) -> None:
         self._gradient, self._calls = gradient, calls
-        self.compiles, self._has_loop = False, True
+        self.compiles, self.n_calls = False, 0
+        self._can_compile = self._has_loop = True
 
-    def expect(self, n_calls: float) -> float:
-        """Compile if so many calls would repay it. Returns the overhead that they will have."""
-        overhead = n_calls * self._gradient.cost.call
-        if self._gradient.vectorised is None:
-            return 0.0
-        self.compiles |= overhead > COMPILATION and self._calls.checkpoint is None
-        return min(overhead, COMPILATION)
+    def expect(self, n_calls: float) -> None:
+        """Compile if so many calls would repay it, or if as many have been made already."""
+        if self._gradient.vectorised is not None and self._calls.checkpoint is None:
+            self.compiles |= self._can_compile and bool(
+                n_calls * self._gradient.cost.call > COMPILATION
+            )
+
+    def count(self, n_calls: int) -> None:
+        self.n_calls += n_calls
+        if self.n_calls % 1024 < n_calls:
+            self.expect(self.n_calls)
 
     def __call__(
         self, name: str, position: Array, context: Context, failures: Failures
@@ -41,6 +44,7 @@ class SerialCalls:
         self, context: Context, position: Array, drift: Array, root: tuple, *steps: Any
     ) -> Leapfrogged | None:
         """Take gradients in a compiled loop. None if that cannot be done, or the model raised."""
+        self.count(steps[1] * (len(position) > 1))
         is_wanted = self.compiles or self._gradient.vectorised is None
         if not (is_wanted and self._has_loop) or self._calls.checkpoint is not None:
             return None
@@ -73,5 +77,5 @@ class SerialCalls:
             reraise_interrupt(error)
             compiled = None
         if compiled is None or compiled.calls_python:
-            self.compiles = False
+            self.compiles = self._can_compile = False
         return compiled if self.compiles else None

@@ -78,6 +78,14 @@ class Derivatives:
         if notices:
             _log.info(" ".join(notices))
 
+    def prices(self) -> dict[str, float]:
+        """The work of each function, for one point."""
+        logp, gradient = self.logp.cost.point, self.gradient.cost.point
+        return dict.fromkeys(self.kinds, self._dim * gradient) | {
+            "logp": logp,
+            "gradient": gradient,
+        }
+
     def refresh(self) -> None:
         """After the data have changed."""
         for function in self._graphs:

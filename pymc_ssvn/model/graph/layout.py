@@ -102,6 +102,9 @@ class Layout:
         self.angles = np.flatnonzero([names[-1:] == ["circular"] for names in links])
         exponents = np.flatnonzero([not EXPONENTIAL.isdisjoint(names) for names in links])
         self.exponents = np.setdiff1d(exponents, self.angles)
+        self.positives = np.flatnonzero(
+            ["log" in names or "cholesky-cov-packed" in names for names in links]
+        )
         # An angle that then passes through a logit or a log spans only part of its range.
         self.clipped = sorted({self.labels[i] for i in np.intersect1d(exponents, self.angles)})
         self.dim = len(self.labels)

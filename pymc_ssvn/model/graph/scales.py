@@ -3,48 +3,62 @@
 A wrong choice costs only speed, as warm-up tests the approximation before it is used.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 from pytensor import scalar
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import io_toposort
+from pytensor.graph.traversal import ancestors, io_toposort
 
 from pymc_ssvn.core.interface import Index
 from pymc_ssvn.model.graph.layout import Layout, transform_links
 
-MOST_SCALES = 10  # coordinates; the ensemble takes their curvature by differences
+SMALL, MOST_SCALES = 16, 32  # coordinates, in one variable and in all; their cost is the real limit
 LINEAR = (scalar.Add, scalar.Sub, scalar.Neg, scalar.Identity, scalar.Cast, scalar.Second)
 
 
-def scale_axes(model: pm.Model, layout: Layout) -> Index:
-    """The coordinates of the small variables that are constrained or do not act as locations."""
+class Levels(NamedTuple):
+    scales: Index  # of the small variables that are constrained or do not act as locations
+    positives: Index  # of all that could be the scale of a funnel
+    n_in_funnels: int  # coordinates whose prior has a constrained parent, or that one multiplies
+
+
+def levels_of(model: pm.Model, layout: Layout) -> Levels:
     sizes = {rv: layout.labels.count(rv.name) for rv in model.free_RVs}
-    small = {rv for rv, size in sizes.items() if 0 < size <= MOST_SCALES}
-    constrained = {rv for rv in small if _is_constrained(model, rv)}
+    constrained = {rv for rv, size in sizes.items() if size and _is_constrained(model, rv)}
+    nonlinear, scaled = _products_and_curves(model, sizes, constrained)
     chosen: list[str] = []
-    nonlinear = _acting_nonlinearly(model, sizes) & small - constrained
     for rv in sorted(constrained | nonlinear, key=lambda rv: (sizes[rv], rv.name)):
-        if np.isin(layout.labels, [*chosen, rv.name]).sum() <= MOST_SCALES:
+        if sizes[rv] <= SMALL and np.isin(layout.labels, [*chosen, rv.name]).sum() <= MOST_SCALES:
             chosen.append(rv.name)
-    return np.flatnonzero(np.isin(layout.labels, chosen))
+    scales = np.flatnonzero(np.isin(layout.labels, chosen))
+    scaled |= {rv for rv in sizes if constrained & set(ancestors(rv.owner.inputs, set(sizes)))}
+    positives = np.union1d(layout.positives, np.intersect1d(scales, layout.exponents))
+    return Levels(scales, positives, sum(sizes[rv] for rv in scaled - constrained))
 
 
 def _is_constrained(model: pm.Model, rv: Variable) -> bool:
     return any(getattr(link, "name", "") != "zerosum" for link in transform_links(model, rv))
 
 
-def _acting_nonlinearly(model: pm.Model, sizes: dict[Variable, int]) -> set[Variable]:
-    """Those that pass alone through a curved function, or multiply a larger variable."""
+def _products_and_curves(
+    model: pm.Model, sizes: dict[Variable, int], constrained: set[Variable]
+) -> tuple[set[Variable], set[Variable]]:
+    """The variables that pass alone through a curved function or multiply a larger one; and those
+    that constrained ones alone multiply."""
     sources: dict[Variable, set[Variable]] = {rv: {rv} for rv in sizes}
-    found: set[Variable] = set()
+    nonlinear, scaled = set[Variable](), set[Variable]()
     for node in io_toposort([], [*model.basic_RVs, *model.potentials]):
         inputs = [sources[var] for var in node.inputs if sources.get(var)]
         together, operation = set().union(*inputs), getattr(node.op, "scalar_op", None)
         for output in node.outputs:
             sources.setdefault(output, together)
-        if isinstance(operation, scalar.Mul | scalar.TrueDiv):
+        is_dot = type(getattr(node.op, "core_op", node.op)).__name__ == "Dot"
+        if is_dot or isinstance(operation, scalar.Mul | scalar.TrueDiv):
             if len(inputs) > 1:
-                found |= min(inputs, key=lambda rvs: sum(sizes[rv] for rv in rvs))
+                nonlinear |= min(inputs, key=lambda rvs: sum(sizes[rv] for rv in rvs))
+                scaled |= together if any(rvs <= constrained for rvs in inputs) else set()
         elif len(together) == 1 and operation is not None and not isinstance(operation, LINEAR):
-            found |= together
-    return found
+            nonlinear |= together
+    return nonlinear, scaled

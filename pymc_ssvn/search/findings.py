@@ -1,0 +1,50 @@
+"""What a search has found, and what it may have missed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaincinv
+
+from pymc_ssvn.core.interface import Array, Index
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Reach:
+    """`n_draws` unscreened prior draws were climbed from, and `n_lost` led to no known place."""
+
+    n_draws: int = 0
+    n_lost: int = 0
+    n_held: int = 0  # coordinates that those climbs kept at a typical value
+
+    def __add__(self, more: "Reach") -> "Reach":
+        return Reach(self.n_draws + more.n_draws, self.n_lost + more.n_lost, more.n_held)
+
+    @property
+    def missable_share(self) -> float:
+        """How much of the prior could lead to an unknown mode, by Clopper and Pearson's bound."""
+        if self.n_lost == self.n_draws:
+            return 1.0
+        return float(betaincinv(self.n_lost + 1, self.n_draws - self.n_lost, CONFIDENCE))
+
+
+@dataclass(frozen=True)
+class Findings:
+    centres: Array
+    weights: Array  # rough ones, and zero for a mode that is negligible
+    assign: Callable[[Array], Index]  # the mode in which each position lies
+    n_climbs: int
+    n_screened: int
+    reach: Reach
+    unfinished_axis: int | None = None  # along which modes kept appearing as the budget ended
+
+    @property
+    def has_several_modes(self) -> bool:
+        return bool(np.count_nonzero(self.weights) > 1)
+
+    @property
+    def stats(self) -> tuple[int, int, int, int, float]:
+        counts = len(self.centres), self.n_climbs, self.n_screened, self.reach.n_held
+        return *counts, self.reach.missable_share
