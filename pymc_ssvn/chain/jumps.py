@@ -20,7 +20,7 @@ class JumpPlan:
     proposal: Distribution
     log_evidence: float
     n_jumps: int
-    local: Move
+    local: tuple[Move, ...]  # one is picked at random for each step
     n_local: int  # chances of a local step in each draw
     log_stuck_weight: float = -math.inf  # from which each of those chances is taken
     mirrors: Array | None = None  # changes of sign that alter neither logp nor the proposal
@@ -92,7 +92,8 @@ class JumpChain(Chain[JumpPlan]):
 
     def _step_locally(self, weight: float, plan: JumpPlan) -> float:
         """Return the log weight of the state that the chain is then in, unless all are alike."""
-        candidate = plan.local(self._target, self.position[None], self._rng, self._known)
+        move = plan.local[int(len(plan.local) * self._rng.random())]
+        candidate = move(self._target, self.position[None], self._rng, self._known)
         self._diverged |= candidate.diverged
         self.tally.steps += 1
         # The chance of trying this step depends on the state, so it is part of the test.

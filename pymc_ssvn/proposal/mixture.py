@@ -42,7 +42,8 @@ class Mixture:
 
     def log_density(self, position: Array) -> Array:
         (images, broad), result = self._images(position), np.empty(len(position))
-        for rows in row_chunks(len(position), len(self.weights) + position.shape[1] ** 2 // 2):
+        dim = position.shape[1]
+        for rows in row_chunks(len(position), len(self.weights) + dim**2 // 2, least=8 * dim):
             densities, top = self._scaled(images[:, rows], broad[..., rows])
             result[rows] = top + np.log(self.weights @ densities)
         return result

@@ -264,11 +264,9 @@ class PoolAdaptation:
             position, logp = map(np.concatenate, zip(*self._evaluated, strict=True))
             emulator = Emulator.fit(position, logp, self.findings.assign)
             proposal, n_jumps = Screened.for_draws_of(n_jumps, proposal, emulator, log_evidence)
-        local = NewtonStep(self.shapes.scores, int(self.pool.weight_by_curvature().argmax()))
-        import os
-
-        if calls == 1 and os.environ.get("LOCAL", "traj") == "traj":
-            local = self._trajectories
+        # Newton's step sees a staircase or a shell, and a trajectory passes kinks.
+        newton = NewtonStep(self.shapes.scores, int(self.pool.weight_by_curvature().argmax()))
+        local = (newton, self._trajectories) if calls == 1 else (newton,)
         n_local = math.ceil(LOCAL_CHANCES / calls) * self.settings.local_steps
         return JumpPlan(
             proposal, log_evidence, n_jumps, local, n_local, log_evidence + self._log_stuck_excess

@@ -183,7 +183,7 @@ class TrajectoryAdaptation:
             proposal,
             self._log_evidence,
             1,
-            trajectories,
+            (trajectories,),
             n,
             mirrors=mirrors if len(mirrors) > 1 else None,
         )

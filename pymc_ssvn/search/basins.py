@@ -66,9 +66,9 @@ class Basins:
         spread = np.median(np.abs(scouting.draws - best.position), axis=0) + TINY
         root = np.linalg.inv(square_root(local_precision(best)[0] + np.diag(spread**-2)))
         landmark, covariance = self._landmarks(rng), root.T @ root
-        guides = covariance.__rmatmul__, spread, lambda *x: landmark(*x) >= 0
-        scouts = scouting.send(lambda draws: scout(self._target, draws, *guides))
         floor = self.ends.logp.max() - HOPELESS - 3 * len(spread)  # a wide mode lies low
+        guides = covariance.__rmatmul__, spread, lambda *x: landmark(*x) >= 0
+        scouts = scouting.send(lambda draws: scout(self._target, draws, *guides, floor))
         n_draws, n_lost = len(scouts), 0
         scouts = scouts[(scouts.logp > -np.inf) & ~(scouts.converged & (scouts.logp < floor))]
         for turn in range(FOLLOW_UPS + 1):

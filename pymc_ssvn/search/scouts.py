@@ -13,6 +13,7 @@ import numpy as np
 from pymc_ssvn.core.interface import Array, Mask, Rows, Target
 from pymc_ssvn.core.linalg import TINY, row_chunks
 from pymc_ssvn.core.work import SECOND, Cost
+from pymc_ssvn.search.climb import PATIENCE
 
 FEWEST_SCOUTS = 16
 MOST_SCOUTS = 2000  # find a mode that one prior draw in 500 leads to, 49 times in 50
@@ -59,20 +60,28 @@ def scout(
     covariance: Callable[[Array], Array],
     spread: Array,
     is_known: IsKnown | None = None,
+    goal: float = -np.inf,
     most_steps: int = MOST_STEPS,
     tolerance: float = CONVERGED_GAIN,
 ) -> Scouts:
-    """L-BFGS for each row, with one gradient for each step. `covariance` multiplies gradients."""
+    """L-BFGS for each row, with one gradient for each step. `covariance` multiplies gradients.
+
+    A scout gives up if at its pace it would not come near the height `goal` in time.
+    """
     logp, gradient = target.gradient(position)
     ends = Scouts(position.copy(), logp, np.zeros(len(logp), dtype=bool), np.ones(len(logp)))
     rows = np.flatnonzero(logp > -np.inf)
     gradient, stride, scale = gradient[rows], np.full(len(rows), FIRST_STRIDE), np.ones(len(rows))
     steps, changes = np.zeros((2, MEMORY, *gradient.shape))
-    for _ in range(most_steps):
+    earlier = np.full(len(logp), -np.inf)
+    for turn in range(most_steps):
         direction = _two_loops(gradient, steps, changes, scale, covariance)
         slope = _dot(direction, gradient)
         ends.converged[rows] = slope < 2 * tolerance
         going = ~ends.converged[rows] & (stride > TINY)
+        if turn % (2 * PATIENCE) == 0:
+            hope = (ends.logp - earlier) * (most_steps - turn) / PATIENCE
+            going, earlier = going & (ends.logp + hope > goal)[rows], ends.logp.copy()
         if is_known is not None:
             going &= ~is_known(ends.position[rows], ends.logp[rows])
         rows, gradient, stride, scale = rows[going], gradient[going], stride[going], scale[going]
