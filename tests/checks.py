@@ -5,6 +5,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_ssvn import SSVN
+from pymc_ssvn.core.troubles import Kind
+from pymc_ssvn.model.graph.layout import Layout
+from pymc_ssvn.model.target import ModelTarget
 
 LEVELS = (0.05, 0.5, 0.95)
 LIMIT = 4.5  # standard errors; chance exceeds it once in 150,000 comparisons
@@ -15,6 +18,16 @@ def sample(model, step=None, **options):
     defaults = {"draws": 1000, "tune": 100, "chains": 2, "random_seed": 1, **QUIETLY}
     step = SSVN(model=model) if step is None else step
     return pm.sample(step=step, model=model, keep_warning_stat=True, **defaults | options)
+
+
+def target_of(model, curvature=None, **compile_kwargs):
+    point = model.initial_point()
+    layout = Layout(model, model.continuous_value_vars, point)
+    return ModelTarget(model, layout, point, curvature, None, compile_kwargs)
+
+
+def kind_of(idata):
+    return Kind(idata.sample_stats["chain_kind"].max().item())
 
 
 def warnings_of(idata):

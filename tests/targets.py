@@ -4,9 +4,10 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_ssvn.core.interface import Points
+from pymc_ssvn.sampler.problem import Problem
 from pymc_ssvn.sampler.sampler import Sampler
 from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.sampler.warm_up import Problem, warm_up
+from pymc_ssvn.sampler.warm_up import warm_up
 from pymc_ssvn.search.start import jittered
 from pymc_ssvn.stein.update import SteinUpdate
 
@@ -64,7 +65,9 @@ class Groups:
     """A log scale and a mean, both standard normal, and then logistic effects."""
 
     n_curvatures = gradient_calls = 1
-    n_effects = 4
+
+    def __init__(self, n_effects=4):
+        self.n_effects = n_effects
 
     def exact(self, n, rng):
         log_scale, mean = rng.standard_normal((2, n, 1))
@@ -90,18 +93,34 @@ class Groups:
         return self.logp(position), np.hstack([top - position[:, :2], effects])
 
 
-def banana_sampler(ensemble_seed, chain_seed):
+class Logistic:
+    """Independent standard logistic coordinates, whose tails a Gaussian does not cover."""
+
+    n_curvatures = gradient_calls = 1
+
+    def logp(self, position):
+        return (position - 2 * np.logaddexp(0, position)).sum(axis=1)
+
+    def gradient(self, position):
+        return self.logp(position), -np.tanh(position / 2)
+
+
+def sampler_of(target, dim, ensemble_seed, chain_seed, number=0, **problem):
     """A sampler that has warmed up."""
-    rng, no_axes = np.random.default_rng(ensemble_seed), np.empty(0, dtype=int)
+    rng = np.random.default_rng(ensemble_seed)
 
     def starts(target, axes, n):
-        return jittered(np.zeros((n, 2)), 2, rng), 0
+        return jittered(np.zeros((n, dim if axes is None else len(axes))), 2, rng), 0
 
-    problem = Problem(Banana(), 2, starts, np.empty((0, 2)), no_axes, no_axes, id, id)
     settings = Settings(32, SteinUpdate(0.2, 1e-4, "cholesky"))
-    sampler = Sampler(warm_up(problem, settings, rng), rng, np.random.default_rng(chain_seed))
+    stages = warm_up(Problem(target, dim, starts, **problem), settings, rng)
+    sampler = Sampler(stages, (rng, np.random.default_rng(chain_seed)), number)
     sampler.advance(tuning=False)
     return sampler
+
+
+def banana_sampler(ensemble_seed, chain_seed, number=0):
+    return sampler_of(Banana(), 2, ensemble_seed, chain_seed, number)
 
 
 def take(sampler, n_draws):

@@ -1,19 +1,24 @@
 """A killed run resumes from its checkpoint, and only that run can."""
 
+import resource
+import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 from pymc_ssvn import SSVN
+from pymc_ssvn.model.calls.checkpoint import MOST_WITNESSES
 from tests.black_boxes import BlackBox, model_of
-from tests.checks import sample, total
+from tests.checks import assert_follows, sample, total
 
 SHORT = {"draws": 500, "tune": 10, "discard_tuned_samples": False}
 KILLED_RUN = """
@@ -30,10 +35,10 @@ run(sys.argv[1], during_call=die)
 """
 
 
-def run(checkpoint, centre=0.0, during_call=id, **options):
+def run(checkpoint, centre=0.0, wall=np.inf, during_call=id, **options):
     def likelihood(x):
         during_call(box)
-        return -np.sum((x - centre) ** 2)
+        return -np.sum((x - centre) ** 2) if x[0] < wall else -np.inf
 
     model = model_of(box := BlackBox(likelihood))
     step = SSVN(model=model, n_particles=8, checkpoint=checkpoint)
@@ -63,8 +68,9 @@ def test_a_killed_run_resumes(stage, unbroken, tmp_path):
     resumed, n_more = run(tmp_path / "run.db")
     np.testing.assert_array_equal(resumed.posterior["x"], whole.posterior["x"])
     assert killed_at / 2 < saved <= killed_at
-    assert n_more <= n_calls - saved + 1  # one stored call is repeated, as a check
-    assert total(resumed, "n_logp") == n_calls + 1
+    repeated = total(resumed, "n_logp") - n_calls  # as a check
+    assert 0 < repeated <= MOST_WITNESSES
+    assert n_more <= n_calls - saved + repeated
 
 
 def test_a_slow_call_is_saved_at_once(tmp_path):
@@ -82,14 +88,77 @@ def test_a_run_with_no_seed_resumes_too_whatever_its_cores(tmp_path):
     first, _ = run(tmp_path / "run.db", random_seed=None, cores=2, mp_ctx="fork")
     second, n_calls = run(tmp_path / "run.db", random_seed=None)
     np.testing.assert_array_equal(first.posterior["x"], second.posterior["x"])
-    assert n_calls == 1
+    assert n_calls <= MOST_WITNESSES
 
 
-def test_a_change_inside_a_black_box_is_refused(tmp_path):
-    run(tmp_path / "run.db", draws=5)
+def test_a_large_seed_is_the_users_own(tmp_path):
+    first, second = (run(tmp_path / "run.db", random_seed=2**100 + i, draws=5)[0] for i in (0, 1))
+    assert not np.isin(first.posterior["x"], second.posterior["x"]).any()
+
+
+def test_a_passing_exception_does_not_end_the_next_run(unbroken, tmp_path):
+    whole, n_calls = unbroken
+
+    def outage(box):
+        if box.calls > n_calls - 500:
+            raise OSError("the network is down")
+
+    with pytest.raises(OSError, match="network"):
+        run(tmp_path / "run.db", during_call=outage)
+    resumed, n_more = run(tmp_path / "run.db")
+    np.testing.assert_array_equal(resumed.posterior["x"], whole.posterior["x"])
+    assert n_more <= 500 + MOST_WITNESSES
+
+
+def test_a_full_disk_is_named_and_nothing_is_lost(unbroken, tmp_path):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def fill_disk(box):
+        if box.calls == 3000:
+            resource.setrlimit(
+                resource.RLIMIT_FSIZE, ((tmp_path / "run.db").stat().st_size, before[1])
+            )
+
+    with ExitStack() as stack:
+        stack.callback(resource.setrlimit, resource.RLIMIT_FSIZE, before)
+        with pytest.raises(OSError, match=r"run\.db.*cannot be written.*Free some space"):
+            run(tmp_path / "run.db", during_call=fill_disk)
+    assert stored_calls(tmp_path / "run.db") > 2000
+    np.testing.assert_array_equal(
+        run(tmp_path / "run.db")[0].posterior["x"], unbroken[0].posterior["x"]
+    )
+
+
+def test_the_file_may_be_deleted_as_advised(tmp_path):
+    model = model_of(box := BlackBox(lambda x: -x @ x))
+    step = SSVN(model=model, n_particles=8, checkpoint=tmp_path / "run.db")
+    sample(model, step, draws=5)
+    box.function = lambda x: -(x - 3) @ (x - 3)
+    with pytest.raises(ValueError, match="delete that file"):
+        sample(model, step)
+    (tmp_path / "run.db").unlink()
+    assert_follows(sample(model, step).posterior["x"], stats.norm(3, 0.5**0.5))
+    assert stored_calls(tmp_path / "run.db") > 0
+
+
+def test_a_checkpoint_of_the_first_format_keeps_its_calls(tmp_path):
+    """It was written at commit 2082af5."""
+    path = shutil.copy(Path(__file__).parent / "stored" / "v1.sqlite", tmp_path)
+    calls = set(sqlite3.connect(path).execute("SELECT * FROM calls"))
+    model = model_of(BlackBox(lambda x: -x @ x), dim=1)
+    idata = sample(model, SSVN(model=model, n_particles=2, checkpoint=path))
+    assert_follows(idata.posterior["x"], stats.norm(0, 0.5**0.5))
+    assert len(calls) > 1000
+    assert calls < set(sqlite3.connect(path).execute("SELECT * FROM calls"))
+
+
+@pytest.mark.parametrize("change", [{"centre": 0.1}, {"wall": 1.2}], ids=["shift", "wall"])
+def test_a_change_inside_a_black_box_is_refused(change, tmp_path):
+    """The wall cuts off 4% of the posterior."""
+    run(tmp_path / "run.db")
     before = stored_calls(tmp_path / "run.db")
     with pytest.raises(ValueError, match="another model or other data"):
-        run(tmp_path / "run.db", centre=0.1)
+        run(tmp_path / "run.db", **change)
     assert stored_calls(tmp_path / "run.db") == before
 
 

@@ -13,10 +13,17 @@ from pymc_ssvn import SSVN
 from pymc_ssvn.core import differences
 from pymc_ssvn.model.engine.trigamma import trigamma
 from pymc_ssvn.model.graph.flat import FlatGraph
-from pymc_ssvn.model.graph.layout import Layout
-from pymc_ssvn.model.target import TRIAL_POINTS, ModelTarget
+from pymc_ssvn.model.target import TRIAL_POINTS
 from tests.black_boxes import BlackBox, model_of
-from tests.checks import assert_follows, draws_from_grid, sample, total
+from tests.checks import (
+    assert_follows,
+    assert_probability,
+    draws_from_grid,
+    sample,
+    target_of,
+    total,
+    warnings_of,
+)
 
 SCALES = np.array([1e-3, 50.0])
 
@@ -75,7 +82,7 @@ def test_ode(said):
     with pm.Model() as model:
         rate = pm.Uniform("rate", 0, 2)
         pm.Normal("y", ode(y0=[1.0], theta=[rate])[:, 0], 0.05, observed=observed)
-        step = SSVN(n_particles=8)
+        step = SSVN(n_particles=8, curvature="hessian")
     grid = np.linspace(0, 2, 5000)
     log_density = -((np.exp(-np.outer(grid, times)) - observed) ** 2).sum(axis=1) / 2 / 0.05**2
     idata = sample(model, step, chains=1, draws=400, tune=0)
@@ -88,7 +95,7 @@ def test_black_box_and_true_counts(has_gradient, said):
     gradient = (lambda x: -x / SCALES**2) if has_gradient else None
     box = BlackBox(lambda x: -np.sum((x / SCALES) ** 2) / 2, gradient)
     model = model_of(box)
-    step = SSVN(model=model)
+    step = SSVN(model=model, curvature="hessian")
     before = box.calls, box.gradient_op and box.gradient_op.calls
     idata = sample(model, step, discard_tuned_samples=False)
     assert_follows(idata.posterior["x"], stats.norm(0, SCALES))
@@ -97,6 +104,18 @@ def test_black_box_and_true_counts(has_gradient, said):
     assert total(idata, "n_hessian") == 0
     [line] = said()
     assert ("Hessian by finite differences" if has_gradient else "costs 5 evaluations") in line
+
+
+@pytest.mark.parametrize("dim", [2, 110, 210])
+def test_a_gradient_that_is_nan_is_no_wall(dim):
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=dim)
+        root = pt.sqrt(pt.abs(x[0] - 1.5) - x[0] + 1.5)  # its slope is 0 times infinity beyond 1.5
+        pm.Potential("negligible", 1e-9 * root)
+    assert np.isnan(model.compile_dlogp(mode="FAST_COMPILE")({"x": np.full(dim, 2.0)})[0])
+    idata = sample(model)
+    assert_probability(idata.posterior["x"][..., 0] > 1.5, special.ndtr(-1.5))
+    assert not warnings_of(idata)
 
 
 def test_trigamma_matches_scipy():
@@ -110,9 +129,7 @@ def test_no_hessian_runs_in_python_inside_numba(function, is_symbolic, said):
     """The second derivative of digamma has no compiled form, so differences replace it."""
     with pm.Model() as model:
         pm.Potential("special", function(pm.Flat("x")))
-    point = model.initial_point()
-    layout = Layout(model, model.value_vars, point)
-    target = ModelTarget(model, layout, point, "auto", None, {"mode": "NUMBA"})
+    target = target_of(model, "hessian", mode="NUMBA")
     curvature = target.expand(np.array([[2.5]])).curvature.item()
     assert curvature == pytest.approx(-special.polygamma(2 - is_symbolic, 2.5), rel=1e-2)
     assert (target.calls.take_counts()["n_hessian"] > 0, not said()) == (is_symbolic, is_symbolic)
@@ -120,7 +137,12 @@ def test_no_hessian_runs_in_python_inside_numba(function, is_symbolic, said):
 
 def test_a_wrong_symbolic_hessian_is_caught(regression, said, monkeypatch):
     monkeypatch.setattr(FlatGraph, "hessian_product", lambda self, gradient: -self.direction)
-    idata = sample(regression, draws=5, discard_tuned_samples=False)
+    idata = sample(
+        regression,
+        SSVN(model=regression, curvature="hessian"),
+        draws=5,
+        discard_tuned_samples=False,
+    )
     assert total(idata, "n_hessian") == TRIAL_POINTS
     [line] = said()
     assert "finite differences" in line

@@ -4,19 +4,20 @@ import multiprocessing
 import os
 import time
 import traceback
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from unittest.mock import patch
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pymc as pm
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
+from scipy import stats
 
 from pymc_ssvn import SSVN, sample_particles
 from tests.black_boxes import BlackBox, model_of
-from tests.checks import sample
+from tests.checks import assert_follows, sample
 
-SHORT = {"draws": 400, "chains": 1}
+SHORT, SMALL = {"draws": 400, "chains": 1}, {"n_particles": 4}
+OFFSET = 0.0
 
 
 class CountingThreads(ThreadPoolExecutor):
@@ -37,7 +38,10 @@ def processes():
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -74,8 +78,6 @@ def test_particles(regression, processes):
 
 
 def test_dask_follows_a_cluster_that_grows(client, tmp_path):
-    """The executor of a client is sized by this machine, and is looked through."""
-
     def likelihood(x):
         (tmp_path / str(os.getpid())).touch()
         time.sleep(0.001)
@@ -88,25 +90,92 @@ def test_dask_follows_a_cluster_that_grows(client, tmp_path):
 
     model = model_of(BlackBox(likelihood))
     step = SSVN(model=model, executor=client.get_executor(), n_particles=8)
-    with patch.object(client, "register_plugin", wraps=client.register_plugin) as sent:
-        sample(model, step, callback=grow, **SHORT)
-    assert sent.call_count == 1
+    sample(model, step, callback=grow, **SHORT)
     workers = set(client.run(os.getpid).values())
     assert len(workers) == 3
     assert workers <= {int(path.name) for path in tmp_path.iterdir()}
 
 
-def test_dask_survives_a_killed_worker(regression, serial, client):
-    before = client.run(os.getpid)
+def test_the_options_of_a_dask_executor_are_kept(client, tmp_path):
+    address, process = next(iter(client.run(os.getpid).items()))
+    model = model_of(BlackBox(lambda x: (tmp_path / str(os.getpid())).touch() or -x @ x))
+    sample(
+        model, SSVN(model=model, executor=client.get_executor(workers=[address]), **SMALL), **SHORT
+    )
+    assert {int(path.name) for path in tmp_path.iterdir()} - {os.getpid()} == {process}
 
-    def kill(trace, draw):
-        if draw.draw_idx == 4:
-            os.kill(next(iter(before.values())), 9)
 
-    step = SSVN(model=regression, executor=client)
-    assert_same(serial, sample(regression, step, callback=kill, **SHORT))
-    client.wait_for_workers(len(before))
-    assert set(client.run(os.getpid).values()) != set(before.values())
+def dying_model(marker, is_fatal):
+    """The first worker to reach the right tail dies there, or each does."""
+    parent = os.getpid()
+
+    def likelihood(x):
+        if 1 < x[0] < 1.1 and os.getpid() != parent and (is_fatal or not marker.exists()):
+            marker.touch()
+            os.kill(os.getpid(), 9)
+        return -x @ x
+
+    return model_of(BlackBox(likelihood))
+
+
+def test_dask_survives_a_worker_that_dies_in_a_batch(client, tmp_path):
+    model, n_workers = dying_model(tmp_path / "died", False), len(client.nthreads())
+    runs = [sample(model, SSVN(model=model, executor=x, **SMALL), **SHORT) for x in (None, client)]
+    assert (tmp_path / "died").exists()
+    np.testing.assert_array_equal(*(run.posterior["x"] for run in runs))
+    client.wait_for_workers(n_workers)
+
+
+def test_a_pool_that_a_death_breaks_is_explained(tmp_path):
+    model = dying_model(tmp_path / "died", True)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        step = SSVN(model=model, executor=pool, **SMALL)
+        with pytest.raises(RuntimeError, match=r"`executor` lost a call.*a worker died"):
+            sample(model, step, **SHORT)
+
+
+@pytest.mark.parametrize("loss", ["cancelled", "killed"])
+@pytest.mark.parametrize("is_lasting", [False, True])
+def test_a_lost_task_is_tried_again_a_few_times(regression, serial, loss, is_lasting):
+    class Losing(CountingThreads):
+        def submit(self, function, *args):
+            future = super().submit(function, *args)
+            if self.tasks == 9 or (is_lasting and self.tasks > 9):
+                future = Future()
+                future.cancel() if loss == "cancelled" else future.set_exception(
+                    KilledWorker("task", None, 3)
+                )
+            return future
+
+    with Losing(1) as threads:
+        step = SSVN(model=regression, executor=threads)
+        if is_lasting:
+            with pytest.raises(
+                RuntimeError, match=r"`executor` lost a call.*(cancelled|KilledWorker)"
+            ):
+                sample(regression, step, **SHORT)
+        else:
+            assert_same(serial, sample(regression, step, **SHORT))
+
+
+class Shifted(BlackBox):
+    def __init__(self):
+        super().__init__(self.likelihood)
+        self.centre = 0.0
+
+    def likelihood(self, x):
+        return -np.sum((x - self.centre - OFFSET) ** 2) / 2
+
+
+def test_workers_see_a_changed_attribute_and_a_changed_global_is_named(processes, monkeypatch):
+    model = model_of(box := Shifted())
+    step = SSVN(model=model, executor=processes, **SMALL)
+    sample(model, step, draws=5, chains=1)
+    box.centre = 0.9
+    assert_follows(sample(model, step).posterior["x"], stats.norm(0.9))
+    monkeypatch.setitem(globals(), "OFFSET", 1.0)
+    with pytest.raises(ValueError, match=r"A worker gives a logp.*global variable"):
+        sample(model, step)
 
 
 @pytest.mark.parametrize("kind", [None, "processes", "client"])

@@ -6,15 +6,11 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_ssvn.model.graph.layout import Layout
-from pymc_ssvn.model.target import ModelTarget
-from tests.checks import LIMIT
+from tests.checks import LIMIT, target_of
 
 
 def gauss_newton(model, position):
-    point = model.initial_point()
-    layout = Layout(model, model.value_vars, point)
-    target = ModelTarget(model, layout, point, "gauss-newton", None, {"mode": "FAST_COMPILE"})
+    target = target_of(model, "gauss-newton")
     return target.expand(np.array([position], dtype=float)).curvature[0]
 
 

@@ -74,20 +74,20 @@ def heavy_tailed_in_30_dimensions(rng):
     return {"z": stats.t(5, scale=scales)}
 
 
-@pytest.mark.parametrize(
-    "build",
-    [
-        funnel,
-        funnel_as_a_potential,
-        centred_hierarchy,
-        heavy_tailed_ridge,
-        ring,
-        kinks_of_many_scales,
-        flat_stretch,
-        skewed_in_40_dimensions,
-        heavy_tailed_in_30_dimensions,
-    ],
-)
+HARD = [
+    funnel,
+    funnel_as_a_potential,
+    centred_hierarchy,
+    heavy_tailed_ridge,
+    ring,
+    kinks_of_many_scales,
+    flat_stretch,
+    skewed_in_40_dimensions,
+    heavy_tailed_in_30_dimensions,
+]
+
+
+@pytest.mark.parametrize("build", HARD)
 def test_hard_geometry(build):
     with pm.Model() as model:
         exact = build(np.random.default_rng(0))

@@ -1,6 +1,6 @@
 """Each move keeps exact draws of a curved target exact, and each broken variant does not."""
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -8,21 +8,21 @@ import pytest
 from scipy import stats
 
 from pymc_ssvn.chain import hamiltonian, multilevel, newton
-from pymc_ssvn.chain.hamiltonian import Trajectories
+from pymc_ssvn.chain.hamiltonian import State, Trajectories
 from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
+from pymc_ssvn.chain.move import Candidate
 from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
-from pymc_ssvn.chain.trajectories import TrajectoryChain, TrajectoryPlan
-from pymc_ssvn.laplace.conditional import Conditionals
-from pymc_ssvn.model.graph.layout import Layout
+from pymc_ssvn.laplace.conditional import Conditionals, Newton
+from pymc_ssvn.laplace.marginal import Approximation, only_mode
+from pymc_ssvn.laplace.sparsity import Sparsity
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.proposal.autoregressive_fit import fit_autoregressive
 from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.proposal.langevin import LangevinGaussians
-from pymc_ssvn.proposal.low_rank import LowRankGaussian
+from pymc_ssvn.proposal.low_rank import Defensive, LowRankGaussian
 from pymc_ssvn.proposal.mixture import Mixture
 from pymc_ssvn.proposal.screening import Screened
-from pymc_ssvn.sampler.laplace_adaptation import marginal_of
-from tests.checks import LEVELS, LIMIT
+from tests.checks import LEVELS, LIMIT, target_of
 from tests.targets import Banana, Groups, Lopsided
 
 TARGET = Banana()
@@ -59,11 +59,13 @@ def after_local_moves(propose):
 
 
 def newton_move(position, rng):
-    return newton.newton_step(TARGET, position, SHAPE, rng)
+    return newton.NewtonStep(SHAPE)(TARGET, position, rng)
 
 
 def hamiltonian_move(position, rng):
-    return hamiltonian.trajectory(TARGET, position, SHAPE, 0.25, 5, rng)
+    start = State(position, *TARGET.gradient(position), rng.standard_normal(position.shape))
+    end, log_ratio = hamiltonian.trajectory(TARGET, start, SHAPE, 0.25, 5)
+    return Candidate(*end[:3], log_ratio)
 
 
 def lopsided_mixture():
@@ -78,8 +80,8 @@ def lopsided_mixture():
 
 def jump_plan(n_local=0):
     """Its rate of local steps is midway, where it varies most with the state."""
-    trajectories = Trajectories(SHAPE, 0.25)
-    return JumpPlan(lopsided_mixture(), 1.1, 1, n_local, 1.3, 0.5, SHAPE, 0, trajectories)
+    moves = newton.NewtonStep(SHAPE), Trajectories(SHAPE, 0.25, 8)
+    return JumpPlan(lopsided_mixture(), 1.1, 1, moves, n_local, 1.3)
 
 
 def screened_plan():
@@ -90,9 +92,12 @@ def screened_plan():
 
 def multilevel_error():
     target = Groups()
-    marginal = marginal_of(target, np.arange(1), target.exact(2, np.random.default_rng(6)), 3)
+    starts = target.exact(2, np.random.default_rng(6))
+    sparsity = Sparsity.find(lambda x: target.gradient(x)[1], starts[0], np.arange(1, 6), 3)
+    fitter = Newton(target, np.arange(1), sparsity)
+    approximation = Approximation(fitter, only_mode(fitter, starts, starts[0, :1])[0])
     proposal = Gaussian(Shape(np.array([0.5]), np.array([[1.2]])))
-    plan = MultilevelPlan(proposal, marginal.approximation, 0.0, 1, 2)
+    plan = MultilevelPlan(proposal, approximation, 0.0, 1, 2)
     return error_after(MultilevelChain, plan, target, n_chains=1200)
 
 
@@ -149,25 +154,36 @@ def test_refined_trajectories_are_exact_only_if(checks_the_way_back, monkeypatch
     if not checks_the_way_back:
         monkeypatch.setattr(hamiltonian, "_all_fail", lambda _: True)
     shape = Shape(np.zeros(1), np.eye(1))
-    plan = TrajectoryPlan(Trajectories(shape, 0.9, reach=0.3), 6, Gaussian(shape), 0.0)
-    assert (error_after(TrajectoryChain, plan, Lopsided(), 2500) < LIMIT) == checks_the_way_back
+    plan = JumpPlan(Gaussian(shape), 0.0, 1, (Trajectories(shape, 0.9, 1),), 6)
+    assert (error_after(JumpChain, plan, Lopsided(), 2500) < LIMIT) == checks_the_way_back
+
+
+@pytest.mark.parametrize("folds", [True, False])
+def test_a_chain_on_one_side_of_a_mirror_is_exact_only_if_its_proposal(folds, monkeypatch):
+    """The banana is even in x. The proposal is not, and its draws fall on both sides."""
+    mirrors = np.array([[1.0, 1], [-1, 1]])
+    proposal = Defensive(
+        LowRankGaussian.diagonal(np.array([0.8, 1]), np.array([0.7, 1.5])), mirrors
+    )
+    if not folds:
+        monkeypatch.setattr(JumpChain, "_mirror", lambda *_: None)
+    plan = JumpPlan(proposal, 1.1, 2, (), 0, mirrors=mirrors)
+    assert (error_after(JumpChain, plan) < LIMIT) == folds
 
 
 def test_compiled_trajectories_are_the_plain_ones(monkeypatch):
     with pm.Model() as model:
         x = pm.Normal("x", shape=3)
         pm.Potential("wall", pm.math.switch(x[0] > 1.5, -np.inf, -(x.sum() ** 4) / 20))
-    point, rng = model.initial_point(), np.random.default_rng(0)
-    layout = Layout(model, model.value_vars, point)
-    target = ModelTarget(model, layout, point, None, None, {"mode": "NUMBA"})
+    target, rng = target_of(model, mode="NUMBA"), np.random.default_rng(0)
     metric = LowRankGaussian(np.zeros(3), np.arange(1.0, 4), np.ones((3, 1)) / 3**0.5, np.r_[0.5])
     position, steps = rng.uniform(-1, 1, (40, 3)), rng.uniform(0.1, 0.3, (40, 1))
 
     def follow():
-        target.gradient(position)
+        start = State(position, *target.gradient(position), np.cos(9 * position))
         target.calls.take_counts()
-        end = hamiltonian.trajectory(target, position, metric, steps, 7, np.random.default_rng(1))
-        return np.column_stack(astuple(end)), target.calls.take_counts()
+        end, log_ratio = hamiltonian.trajectory(target, start, metric, steps, 7)
+        return np.column_stack([*end, log_ratio]), target.calls.take_counts()
 
     with monkeypatch.context() as patch:
         patch.delattr(hamiltonian, "_loop")
@@ -190,8 +206,10 @@ def test_multilevel_chain_breaks_without(owner, name, monkeypatch):
     assert multilevel_error() > LIMIT
 
 
-def test_mixture_density_is_normalised_and_matches_its_draws():
-    mixture = lopsided_mixture()
+@pytest.mark.parametrize("is_pool", [True, False])
+def test_mixture_density_is_normalised_and_matches_its_draws(is_pool):
+    gaussian = LowRankGaussian(np.ones(2), np.arange(1.0, 3), np.full((2, 1), 0.5**0.5), np.r_[1.5])
+    mixture = lopsided_mixture() if is_pool else Defensive(gaussian, np.array([[1.0, 1], [-1, 1]]))
     position = mixture.draw(200_000, np.random.default_rng(4))
     weights = np.exp(TARGET.logp(position) - mixture.log_density(position)) / np.pi
     assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights))

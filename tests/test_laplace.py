@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence
+from pymc_ssvn.core.troubles import Kind
 from pymc_ssvn.laplace.cholesky import factorise
 from pymc_ssvn.laplace.sparsity import Sparsity
 from tests.checks import (
@@ -13,8 +14,8 @@ from tests.checks import (
     assert_follows,
     assert_probability,
     draws_from_grid,
+    kind_of,
     sample,
-    total,
     warnings_of,
 )
 
@@ -80,7 +81,8 @@ def test_a_funnel_of_150_groups(centred):
     evidence = log_evidence(idata)
     assert evidence.reliable
     assert abs(evidence.value - special.logsumexp(heights, b=1e-3)) < LIMIT * evidence.se
-    assert total(idata, "n_grad") < 30 * 2000  # so not one for each group
+    assert kind_of(idata) is Kind.MULTILEVEL or not centred
+    assert idata.sample_stats["n_grad"].sum() < 30 * 2000  # so not one for each group
     assert not warnings_of(idata)
 
 
@@ -106,13 +108,14 @@ def test_an_effect_whose_modes_part_only_when_the_noise_is_small():
 
 def test_trajectories_carry_a_large_model_that_has_no_scales():
     """A random walk with skewed steps, whose units span a factor of 100."""
-    units = np.logspace(-1, 1, 120)
+    units = np.logspace(-1, 1, 210)
     with pm.Model() as model:
         steps = pm.Deterministic(
-            "steps", np.diff(np.eye(121))[1:].T @ (pm.Flat("x", shape=120) / units)
+            "steps", np.diff(np.eye(211))[1:].T @ (pm.Flat("x", shape=210) / units)
         )
         pm.Potential("walk", pm.logp(pm.Gumbel.dist(0, 1), steps).sum())
     idata = sample(model, SSVN(model=model))
     assert_follows(idata.posterior["steps"][..., ::15], stats.gumbel_r())
-    assert idata.sample_stats["pool_size"].max() == 0
+    assert kind_of(idata) is Kind.TRAJECTORIES
+    assert "chose Hamiltonian trajectories" in str(diagnose(idata))
     assert not [problem for problem in diagnose(idata).problems if "Chain" in problem]

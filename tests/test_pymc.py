@@ -52,7 +52,12 @@ def test_a_default_point_outside_the_support_keeps_the_symbolic_hessian():
     with pm.Model() as model:
         x = pm.Flat("x")
         pm.Potential("gamma", pm.logp(pm.Gamma.dist(5, 1), x - 1000))
-    idata = sample(model, initvals={"x": 1004.0}, discard_tuned_samples=False)
+    idata = sample(
+        model,
+        SSVN(model=model, curvature="hessian"),
+        initvals={"x": 1004.0},
+        discard_tuned_samples=False,
+    )
     assert_follows(idata.posterior["x"], stats.gamma(5, 1000))
     assert total(idata, "n_hessian") > 0
 

@@ -22,7 +22,7 @@ STORED = Path(__file__).parent / "stored"
 API = {
     "step.SSVN": (
         "vars",
-        "n_particles correction step_size damping curvature solver init init_spread executor "
+        "n_particles n_climbs correction step_size damping curvature solver init init_spread executor "
         "checkpoint model rng compile_kwargs initial_point blocked",
     ),
     "particles.sample_particles": (
@@ -42,7 +42,8 @@ API = {
 STATS = (
     "lp jump_acceptance local_acceptance n_logp n_grad n_hessian draws_since_move n_divergent "
     "log_excess log_mean_weight ensemble_lp pool_size pool_efficiency pool_thin_mass warning "
-    "diverging mode n_modes n_climbs n_screened trouble trouble_variable unverified_prior"
+    "diverging mode n_modes n_climbs n_screened trouble trouble_variable unverified_prior "
+    "log_bridge_weight chain_kind n_held missable_share"
 )
 
 
@@ -65,13 +66,15 @@ def test_stat_names(regression, regression_step):
 
 @pytest.fixture(scope="module")
 def stored_model():
-    """The stored runs are 2 chains of 300 draws of this model, made at commit 84b47a2."""
+    """The stored runs are 2 chains of 300 draws, from commits 84b47a2 and 2082af5."""
     with pm.Model() as model:
         pm.Poisson("counts", pm.Gamma("rate", 2, 1), observed=[1, 0, 2])
     return model
 
 
-@pytest.mark.parametrize("name", ["v1_pymc5.nc", "v1_pymc6.nc", "v1_pymc6.zarr.zip"])
+@pytest.mark.parametrize(
+    "name", ["v1_pymc5.nc", "v1_pymc6.nc", "v1_pymc6.zarr.zip", "v2_pymc5.nc", "v2_pymc6.nc"]
+)
 def test_a_stored_result_opens(name, stored_model, tmp_path):
     if name.endswith(".nc"):
         idata = az.from_netcdf(STORED / name)
@@ -89,6 +92,7 @@ def test_a_stored_result_opens(name, stored_model, tmp_path):
     assert len(plot_ensemble(idata).axes[1].lines[1].get_xdata()) == 320
     report = diagnose(idata)
     assert report.ess > 200
-    assert "recorded neither its warnings nor its search" in " ".join(str(report).split())
+    said = "recorded neither its warnings nor its search" if "v1" in name else "climbed from 128"
+    assert said in " ".join(str(report).split())
     more = sample(stored_model, SSVN(model=stored_model, init=idata))
     assert_follows(more.posterior["rate"], stats.gamma(5, scale=1 / 4))

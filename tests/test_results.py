@@ -77,7 +77,7 @@ def test_continuing_shortens_warm_up_and_flat_priors_have_no_evidence(tmp_path):
     step = SSVN(model=model, init=az.from_netcdf(tmp_path / "run.nc"))
     second = pm.sample(step=step, model=model, **options)
     assert_follows(second.posterior["x"], stats.norm(30))
-    for stat in ("n_grad", "n_hessian"):
+    for stat in ("n_logp", "n_grad"):
         assert second.warmup_sample_stats[stat].sum() < first.warmup_sample_stats[stat].sum() / 2
     with pytest.raises(ValueError, match="flat"):
         log_evidence(second)

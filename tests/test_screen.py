@@ -17,8 +17,6 @@ import pytensor.tensor as pt
 import pytest
 from nbclient import NotebookClient
 
-from pymc_ssvn import SSVN
-
 COLUMNS, LINES = 120, 100
 PROGRAM = """
 import pickle
@@ -48,7 +46,6 @@ def folder(tmp_path_factory):
     """It holds a model with far more modes than a search can find."""
     with pm.Model() as model:
         pm.Potential("lattice", 20 * pt.cos(pm.Uniform("x", -60, 60, shape=3)).sum())
-        SSVN()  # fills the compilation cache
     folder = tmp_path_factory.mktemp("screen")
     (folder / "model.pkl").write_bytes(cloudpickle.dumps(model))
     return folder
@@ -89,7 +86,7 @@ def test_in_a_terminal(folder):
     assert child.returncode == 0, text
     assert_warnings_remain(text)
     assert text.count("Progress") == 2  # no frame of the bar was left behind
-    assert "SSVN is compiling" in text
+    assert "jumps" in text  # what warm-up chose
 
 
 @pytest.mark.parametrize(

@@ -45,9 +45,9 @@ def test_jitter_stays_near_the_initial_point(two_roots):
 
 def test_chains_share_a_search_within_a_run_only(two_roots):
     first, second = (sample(*two_roots, draws=5, discard_tuned_samples=False) for _ in range(2))
-    by_chain = first.warmup_sample_stats["n_hessian"].sum("draw").values
+    by_chain = first.warmup_sample_stats["n_grad"].sum("draw").values
     assert by_chain[1] < by_chain[0] / 2
-    assert total(first, "n_hessian") == total(second, "n_hessian")
+    assert total(first, "n_grad") == total(second, "n_grad")
 
 
 def test_modes_are_matched_across_separate_searches(two_roots):
@@ -55,6 +55,74 @@ def test_modes_are_matched_across_separate_searches(two_roots):
     weights = sorted(mode.weight for mode in diagnose(idata).modes)
     assert weights[0] == pytest.approx((idata.posterior["x"] < -30).mean())
     assert len(weights) == 2
+
+
+def test_chains_with_their_own_initvals_search_independently(two_roots):
+    options = {"initvals": [{"x": 0.0}, {"x": 1e-9}], "draws": 5}
+    assert abs(np.diff(sample(*two_roots, **options).sample_stats["ensemble_lp"][:, 0])) > 1e-4
+
+
+def twins(dim, gap, width, prior=6):
+    """The narrow one, on the positive side, has three quarters of the likelihood."""
+    with pm.Model() as model:
+        x, centres = pm.Normal("x", 0, prior, shape=dim), gap / 2 * np.outer([-1, 1], np.ones(dim))
+        terms = pm.logp(pm.Normal.dist(centres, [[1], [width]]), x).sum(axis=1) + np.log([1, 3])
+        pm.Potential("likelihood", pm.math.logsumexp(terms))
+        pm.Deterministic("is_narrow", terms[1] > terms[0])
+    odds = (
+        3 * np.exp(np.diff(stats.norm.logpdf(gap / 2, 0, np.hypot(prior, [1, width]))) * dim).item()
+    )
+    basin = (
+        pm.draw(model["is_narrow"], 40_000, random_seed=0, mode="FAST_COMPILE").mean()
+        if dim < 99
+        else 0
+    )
+    return model, odds / (1 + odds), basin
+
+
+def test_a_narrow_mode_that_few_prior_draws_lead_to():
+    model, weight, basin = twins(20, 8.25, 0.5)
+    assert 0.0015 < basin < 0.0025
+    step = SSVN(model=model)
+    idata = sample(model, step)
+    assert_probability(idata.posterior["is_narrow"], weight)
+    assert "at most 0.15% of the prior leads" in " ".join(str(diagnose(idata)).split())
+    runs = (sample(model, step, draws=1, tune=0, chains=1, random_seed=seed) for seed in range(20))
+    assert sum(run.sample_stats["n_modes"].item() == 2 for run in runs) >= 19
+
+
+def test_the_stated_bound_covers_a_mode_that_is_missed_and_more_climbs_find_it():
+    model, weight, basin = twins(20, 7, 0.5)
+    few, many = (sample(model, SSVN(model=model, n_climbs=n)) for n in (50, 10_000))
+    assert not few.posterior["is_narrow"].any()
+    assert 0 < basin < few.sample_stats["missable_share"].max() < 0.06
+    assert_probability(many.posterior["is_narrow"], weight)
+
+
+def test_twins_in_a_large_model_are_right_or_named():
+    model, weight, _ = twins(220, 2, 1, prior=3)
+    idata = sample(model, draws=500)
+    if diagnose(idata).ok:
+        assert_probability(idata.posterior["is_narrow"], weight)
+    else:
+        assert all("mode" in message or "settle" in message for message in warnings_of(idata))
+        assert len(warnings_of(idata)) == 2
+    assert idata.sample_stats["n_modes"].max() == 2
+
+
+def test_the_signs_of_a_factor_models_loadings():
+    """Each of two factors can be mirrored, with its scores, which makes four equal modes."""
+    rng, own = np.random.default_rng(0), np.arange(20) % 2
+    items = rng.normal(rng.normal(size=(110, 2))[:, own] * rng.uniform(0.6, 1, 20), 0.5)
+    with pm.Model() as model:
+        mean = pm.Normal("scores", shape=(110, 2))[:, own] * pm.Normal("loadings", shape=20)
+        pm.Normal("items", mean, pm.HalfNormal("noise"), observed=items)
+    idata = sample(model, draws=500)
+    positive = idata.posterior["loadings"].values > 0
+    assert_probability(positive[..., 0] & positive[..., 1], 0.25)
+    assert_probability(positive[..., 0], 0.5)
+    assert (positive[..., 0] == positive[..., 2]).all()
+    assert not warnings_of(idata)
 
 
 def test_flat_vague_and_undrawable_priors_do_not_hide_a_far_mode():
@@ -78,8 +146,8 @@ def test_skewed_modes_in_24_dimensions_get_their_weights():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(24, 24)))[0]
     with pm.Model() as model:
         x = pm.Normal("x", 0, 10, shape=24)
-        u = pt.stack([x - 4, -(x @ rotation + 4) / 0.8])
-        terms = (u - pt.exp(u)).sum(axis=1) + np.log([0.3, 0.7 / 0.8**24])
+        u = pt.stack([x - 4, -(x @ rotation + 4) / 0.7])
+        terms = (u - pt.exp(u)).sum(axis=1) + np.log([0.3, 0.7 / 0.7**24])
         pm.Potential("modes", pt.logsumexp(terms) - pm.logp(pm.Normal.dist(0, 10), x).sum())
     idata = sample(model)
     assert_probability(idata.posterior["x"].sum(axis=2) > 55, 0.3, least_ess=1000)

@@ -1,5 +1,7 @@
 """`SSVN` behaves like PyMC's own step methods."""
 
+import signal
+import sqlite3
 import sys
 
 import arviz as az
@@ -7,12 +9,14 @@ import numpy as np
 import pymc as pm
 import pytest
 from pymc.exceptions import SamplingError
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence
 from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymc_ssvn import SSVN
+from pymc_ssvn import SSVN, sample_particles
 from pymc_ssvn.chain.jumps import JumpChain
-from tests.checks import assert_follows, sample, warnings_of
+from tests.checks import assert_follows, sample, total, warnings_of
 
 
 def assert_right(idata):
@@ -34,16 +38,17 @@ def test_defaults(regression, regression_step, capsys, monkeypatch):
     assert (az.summary(idata)["r_hat"].astype(float) <= 1.01).all()
 
 
-def test_statistics(regression, regression_step):
-    idata = sample(regression, regression_step, discard_tuned_samples=False)
+def test_statistics(regression):
+    step = SSVN(model=regression, curvature="hessian")
+    idata = sample(regression, step, discard_tuned_samples=False)
     found, last = idata.sample_stats, idata.posterior.isel(chain=0, draw=-1)
     point = {"mu": last["mu"].values, "rate_log__": np.log(last["rate"].values)}
     logp = regression.compile_logp(mode="FAST_COMPILE")(point)
     assert found["lp"][0, -1].item() == pytest.approx(logp)
     for name in ("jump_acceptance", "local_acceptance"):
         assert 0.3 < found[name].mean() <= 1
+    assert found["n_logp"].sum() > 0
     for name in ("n_logp", "n_grad", "n_hessian"):
-        assert found[name].sum() > 0
         assert idata.warmup_sample_stats[name].sum() > 0
     assert not warnings_of(idata)
 
@@ -60,11 +65,13 @@ def test_one_draw(regression, regression_step):
 
 @pytest.mark.parametrize(("cores", "context"), [(1, None), (2, "fork"), (2, "spawn")])
 def test_a_seed_fixes_the_draws(regression, regression_step, cores, context):
-    first = sample(regression, regression_step, draws=300)
-    second = sample(regression, regression_step, draws=300, cores=cores, mp_ctx=context)
+    options = {"draws": 300, "chains": 3, "discard_tuned_samples": False}
+    first = sample(regression, regression_step, **options)
+    second = sample(regression, regression_step, cores=cores, mp_ctx=context, **options)
+    assert total(first, "n_grad") == total(second, "n_grad")  # so one of them warmed up for all
     np.testing.assert_array_equal(first.posterior["mu"], second.posterior["mu"])
     np.testing.assert_array_equal(first.sample_stats["n_logp"], second.sample_stats["n_logp"])
-    assert not np.isin(*first.posterior["mu"].values).any()
+    assert not np.isin(*first.posterior["mu"].values[:2]).any()
 
 
 def test_ctrl_c_keeps_the_draws_so_far(regression, regression_step, monkeypatch):
@@ -81,6 +88,29 @@ def test_ctrl_c_keeps_the_draws_so_far(regression, regression_step, monkeypatch)
     n = len(seen) - 100
     assert 300 < n < 1000
     np.testing.assert_array_equal(part.posterior["mu"], whole.posterior["mu"][:, :n])
+
+
+def test_ctrl_c_inside_numba_keeps_them_too(tmp_path):
+    """The alarm goes off in compiled code, where nearly all the time is spent."""
+    with pm.Model() as model:
+        pm.Normal(
+            "y", pm.math.sin(pm.Normal("x") + np.arange(20_000)) / 200, observed=np.zeros(20_000)
+        )
+    options = {"n_particles": 2, "n_climbs": 1, "checkpoint": tmp_path / "run.db"}
+    step = SSVN(model=model, compile_kwargs={"mode": "NUMBA"}, **options)
+
+    def set_alarm(trace, draw):
+        if draw.draw_idx == 49:
+            signal.setitimer(signal.ITIMER_REAL, 0.02)
+
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        idata = sample(model, step, tune=0, chains=1, callback=set_alarm)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+    assert 50 <= idata.posterior.sizes["draw"] < 1000
+    stored = sqlite3.connect(tmp_path / "run.db").execute("SELECT count(failure) FROM calls")
+    assert stored.fetchone() == (0,)
 
 
 def test_blas_has_one_thread_inside_and_is_restored(regression, regression_step, monkeypatch):
@@ -131,6 +161,8 @@ def test_options_keep_the_posterior(regression, options):
     [
         ("n_particles", 1),
         ("n_particles", 8.0),
+        ("n_climbs", 0),
+        ("n_climbs", 1e4),
         ("step_size", 0),
         ("step_size", 1.5),
         ("step_size", np.nan),
@@ -166,6 +198,24 @@ def test_unsuitable_variables_are_named():
         pm.Normal("y", level, observed=pm.Minibatch(np.zeros(9), batch_size=3), total_size=9)
         with pytest.raises(ValueError, match="logp is random"):
             SSVN()
+
+
+def test_a_variable_with_a_step_of_its_own_is_left_to_that(monkeypatch):
+    """As with BART, whose logp is a placeholder."""
+
+    class Specialist(pm.Slice):
+        @staticmethod
+        def competence(var, has_grad):
+            is_own = isinstance(var.owner.op, pm.Gumbel)
+            return Competence.IDEAL if is_own else Competence.INCOMPATIBLE
+
+    monkeypatch.setattr("pymc_ssvn.model.graph.layout.STEP_METHODS", [*STEP_METHODS, Specialist])
+    with pm.Model():
+        trees, effect = pm.Gumbel("trees", 0, 1), pm.Normal("effect")
+        assert [var.name for var in SSVN().vars] == ["effect"]
+        for refusing in (lambda: SSVN([trees, effect]), sample_particles):
+            with pytest.raises(ValueError, match=r"'trees'.*Specialist|Specialist.*'trees'"):
+                refusing()
 
 
 def test_an_impossible_start_names_the_term():

@@ -9,6 +9,7 @@ from pymc.exceptions import SamplingError
 from pymc_ssvn import SSVN, diagnose
 from pymc_ssvn.chain.jumps import JumpChain
 from pymc_ssvn.sampler.history import History
+from pymc_ssvn.sampler.trajectory_adaptation import TrajectoryAdaptation
 from tests.checks import sample, warnings_of
 
 
@@ -45,6 +46,7 @@ def test_improper_posterior(build):
 
 def test_unsettled_warm_up(regression, regression_step, monkeypatch, caplog):
     monkeypatch.setattr(History, "is_ready", lambda *_: False)
+    monkeypatch.setattr(TrajectoryAdaptation, "is_ready", False)
     [message] = warnings_of(sample(regression, regression_step, chains=1))
     assert "did not settle" in message
     assert "`tune`" in message

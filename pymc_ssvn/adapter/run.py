@@ -24,8 +24,6 @@ from pymc_ssvn.sampler.sampler import Sampler
 
 _log = logging.getLogger("pymc_ssvn")
 
-NEARLY_LOST = 0.01  # of logp, to rounding
-
 Values = dict[str, np.ndarray]
 Stats = dict[str, Any]
 
@@ -46,12 +44,11 @@ class Run:
     ) -> None:
         self._target, self.sampler, self._fixed_stats = target, sampler, fixed_stats
         self._in_main_process = in_main_process
-        self._health = Health(target.layout.exponents, target.is_conditional)
+        self._health = Health(target.layout.exponents, target.is_conditional, target.rounding)
         known = Trouble.APPROXIMATE.value * isinstance(sampler, FlowSampler)
         self._verdict, self._warned = {"trouble": known, "trouble_variable": 0}, False
         self._waiting: deque[tuple[Values, Stats]] = deque()
         self._last: Values = {}
-        self._has_drawn = False
         self._tuning, self._disturbed, self._in_company = True, False, target.is_conditional
 
     def next_draw(self, point: Point, tuning: bool) -> tuple[Values, Stats]:
@@ -62,7 +59,7 @@ class Run:
                 if self._disturbed:
                     self.sampler.resume_from(self._target.layout.flatten(point))
                 self._disturbed = False
-                self._queue(self._advance())
+                self._advance()
         self._last, stats = self._waiting.popleft()
         if self._target.notices:
             self._pass_on_notices(stats)
@@ -87,28 +84,14 @@ class Run:
             for name, count in self._target.calls.take_counts().items():
                 stats[name] += count
 
-    def _advance(self) -> Block:
+    def _advance(self) -> None:
         try:
-            block = self.sampler.advance(self._tuning)
-            if not (self._tuning or self._has_drawn):
-                self._has_drawn = True
-                if (axis := self._axis_of_rounding(block, 1 / 2)) is not None:
-                    raise RunawayError(axis)
-            return block
+            self._queue(self.sampler.advance(self._tuning))
         except RunawayError as error:
             name = self._target.layout.labels[error.axis]
             raise SamplingError(
                 " ".join(troubles.describe(Trouble.IMPROPER, name, False))
             ) from None
-
-    def _axis_of_rounding(self, block: Block, share: float = 0.02) -> int | None:
-        """Points whose logp is lost to rounding are ruled out, which could hide a runaway."""
-        position = block.position[:: len(block.position) // 50 + 1]
-        if np.mean(is_near := self._target.rounding(position) > NEARLY_LOST) <= share:
-            return None
-        reach = np.abs(position[is_near]).mean(axis=0)
-        is_exponent = np.isin(np.arange(len(reach)), self._target.layout.exponents)
-        return int(np.where(is_exponent, reach, np.log1p(reach)).argmax())
 
     def _queue(self, block: Block) -> None:
         warning = None if self._tuning else self._review(block)
@@ -126,8 +109,6 @@ class Run:
         """Record every trouble, and warn of the first."""
         found: dict[Trouble, int | None] = {}
         found |= self._health.review(block, *self.sampler.surroundings())
-        if not self._in_company and (axis := self._axis_of_rounding(block)) is not None:
-            found[Trouble.IMPROPER] = axis
         if not self.sampler.settled:
             found[Trouble.UNSETTLED] = None
         self._verdict["trouble"] |= sum(found)

@@ -16,7 +16,7 @@ from pymc_ssvn.core.work import Cost, Meter
 from pymc_ssvn.model.calls.checkpoint import Checkpoint
 from pymc_ssvn.model.calls.dispatch import Calls
 from pymc_ssvn.model.calls.guard import ExceptionGuard
-from pymc_ssvn.model.calls.noise import NoiseGuard
+from pymc_ssvn.model.calls.noise import NoiseGuard, Record
 from pymc_ssvn.model.calls.serial import SerialCalls
 from pymc_ssvn.model.calls.workers import UNREACHABLE, Workers
 from pymc_ssvn.model.engine.derivatives import Curvature, Derivatives
@@ -35,7 +35,7 @@ class Lessons(NamedTuple):
     faulty: frozenset[str] | None = None  # the derivatives that fail, once they have been tried
     modes: Array | None = None
     compiles: bool = False
-    ceiling: float | None = None
+    record: Record | None = None
     excused: Failure | None = None
 
 
@@ -138,7 +138,7 @@ class ModelTarget(Meter):
         found = (
             self.guard.modes,
             self.serial.compiles,
-            self._noise.ceiling,
+            self._noise.record,
             self.guard.first_excused,
         )
         return Lessons(self._faulty, *found)
@@ -149,7 +149,7 @@ class ModelTarget(Meter):
             self._derivatives.functions.keys() - (lessons.faulty or ()),
         )
         self.serial.compiles, self.serial.n_calls = lessons.compiles, 0
-        self._noise = NoiseGuard(self._unguarded_logp, lessons.ceiling)
+        self._noise = NoiseGuard(self._unguarded_logp, lessons.record)
         self.guard = ExceptionGuard(self._logp_or_raised, self.notices)
         self.guard.modes, self.guard.first_excused = lessons.modes, lessons.excused
 

@@ -1,6 +1,7 @@
 """Watches one chain and its ensemble for signs that the draws cannot be trusted."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,13 @@ from scipy.stats import rankdata
 from pymc_ssvn.core.interface import Array, Index, Mask
 from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.core.troubles import USUAL_DRAWS, Trouble, diverges_often, is_stuck
+from pymc_ssvn.sampler.adaptation import RunawayError
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.search.findings import Findings
 
 THIN_MASS = 0.03  # from which a missed part would show in the usual 95% interval
 LARGEST_EXPONENT = 300  # its square overflows soon after
+NEARLY_LOST, THINNING = 0.05, 5  # of logp to rounding, which is checked at every so many draws
 DRAWS_BEFORE_COMPARING = 400  # fewer say too little about where the chain goes
 REVIEW_INTERVAL = 100  # draws
 SLOW_LAG = 25  # draws: a chain that half remembers its place after so many has too few effective
@@ -24,12 +27,18 @@ Found = dict[Trouble, int]  # each with the axis along which it shows most
 
 
 class Health:
-    """`exponents` lists the axes in log units. A `conditional` target changes between draws."""
+    """`exponents` lists the axes in log units. A `conditional` target changes between draws.
 
-    def __init__(self, exponents: Index, conditional: bool) -> None:
+    `rounding` tells how much of logp is lost to it at each position.
+    """
+
+    def __init__(
+        self, exponents: Index, conditional: bool, rounding: Callable[[Array], Array]
+    ) -> None:
         self._exponents, self._conditional = exponents, conditional
         self._recent: deque[Array] = deque(maxlen=USUAL_DRAWS)
         self._visited: set[int] = set()
+        self._rounding, self._n_rounded = rounding, 0
         self._n_draws, self._thin_draws = 0, 0.0
 
     def review(
@@ -39,6 +48,7 @@ class Health:
 
         The particles and the findings have the coordinates `axes`.
         """
+        rounded = self._rounded(block.position)
         block = replace(block, position=block.position[:, axes])
         first, self._n_draws = self._n_draws, self._n_draws + len(block.draws)
         self._thin_draws += block.ensemble.pool_thin_mass * len(block.draws)
@@ -51,7 +61,27 @@ class Health:
                 found[Trouble.SEARCH_UNFINISHED] = findings.unfinished_axis
             if not self._conditional:
                 found |= self._uncovered(block) | self._unvisited(particles, findings)
-        return {trouble: int(axes[axis]) for trouble, axis in found.items()}
+        return {trouble: int(axes[axis]) for trouble, axis in found.items()} | rounded
+
+    def _rounded(self, position: Array) -> Found:
+        """Points whose logp is lost to rounding are ruled out, which could hide a runaway."""
+        position = position[-self._n_draws % THINNING :: THINNING]
+        if not len(position) or not len(near := position[self._rounding(position) > NEARLY_LOST]):
+            return {}
+        reach = np.abs(near).mean(axis=0)
+        axis = int(
+            np.where(
+                np.isin(np.arange(len(reach)), self._exponents), reach, np.log1p(reach)
+            ).argmax()
+        )
+        if 2 * len(near) > max(len(position), THINNING):
+            raise RunawayError(axis)
+        self._n_rounded += THINNING * len(near)
+        return (
+            {Trouble.IMPROPER: axis}
+            if self._n_rounded > THIN_MASS * max(self._n_draws, USUAL_DRAWS)
+            else {}
+        )
 
     @property
     def _thin_mass(self) -> float:

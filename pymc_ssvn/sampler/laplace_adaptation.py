@@ -15,6 +15,7 @@ from pymc_ssvn.laplace.marginal import Approximation, Marginal, only_mode
 from pymc_ssvn.laplace.sparsity import MOST_PRODUCTS, Sparsity
 from pymc_ssvn.sampler import pool_adaptation
 from pymc_ssvn.sampler.adaptation import EnsembleStats, Estimate, Preparation, RunawayError
+from pymc_ssvn.sampler.mixing import balanced_log_evidence
 from pymc_ssvn.sampler.pool_adaptation import PoolAdaptation
 from pymc_ssvn.sampler.problem import EFFICIENCY, RUN_DRAWS, Problem
 from pymc_ssvn.sampler.settings import Settings
@@ -109,6 +110,7 @@ class LaplaceAdaptation:
         self._newton = marginal.approximation.newton
         self.target, self.axes = self._newton.target, self._newton.scale_axes
         self.findings, self.cycle_algebra = inner.findings, inner.cycle_algebra
+        self._log_evidence = 0.0  # the model's own, from which Laplace's may be far
         self._n_steps, self._acceptance, self.is_ready = 1, (1.0, 1.0), False
 
     def cycle(self, rng: np.random.Generator) -> None:
@@ -132,10 +134,14 @@ class LaplaceAdaptation:
         plan, chain = self.plan(), self.new_chain(0, rng)
         for self._n_steps in STEP_COUNTS:
             chain = MultilevelChain(self.target, chain.position, chain.logp, rng)
-            *_, last = chain.run(TRIAL_DRAWS, replace(plan, n_jumps=2, n_steps=self._n_steps))[1]
+            *_, last = draws = chain.run(
+                TRIAL_DRAWS, replace(plan, n_jumps=2, n_steps=self._n_steps)
+            )[1]
             if last.local_acceptance >= GOOD_ACCEPTANCE:
                 break
         self._acceptance = last.jump_acceptance, last.local_acceptance
+        offered, excess = np.array([(x.log_mean_weight, x.log_excess) for x in draws]).T
+        self._log_evidence = balanced_log_evidence(offered, excess + plan.log_evidence)
 
     @property
     def _n_jumps(self) -> float:
@@ -175,7 +181,7 @@ class LaplaceAdaptation:
         return MultilevelPlan(
             self._inner.pool.proposal,
             Approximation(self._newton, self._marginal.approximation(self.particles)),
-            self._inner.history.cycles[-1].log_evidence,
+            self._log_evidence,
             min(round(self._n_jumps), TRIAL_DRAWS) if min(self._acceptance) else 1,
             self._n_steps,
         )

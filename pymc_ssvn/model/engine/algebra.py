@@ -46,6 +46,10 @@ def _transposed(x: Batch) -> Batch:
     return record(np.ndarray.swapaxes, x, -1, -2, weight=0)
 
 
+def diagonal_matrices(x: Array) -> Array:
+    return np.where(np.eye(x.shape[-1], dtype=bool), x[..., None], 0)
+
+
 def cholesky(op: Any, matrix: Batch) -> Batch:
     def factors(stack: Array) -> Array:
         """NaN where there is none, which rules out that point alone."""

@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
-from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.work import NUMPY_CALL, OPAQUE, SECOND, Cost
@@ -18,7 +17,7 @@ from pymc_ssvn.model.engine.tape import UnbatchableError
 from pymc_ssvn.model.engine.tracing import needs_compiler
 from pymc_ssvn.model.engine.vectorised import Vectorised
 from pymc_ssvn.model.graph.flat import data_in, nodes_in, opaque_nodes
-from pymc_ssvn.model.graph.rewrites import lowered
+from pymc_ssvn.model.graph.rewrites import lowered, rewritten
 
 COMPILING = "SSVN is compiling the model."
 TASK = SECOND / 100  # the least work that is handed to a thread or a worker at once
@@ -48,7 +47,7 @@ class Function:
         ops = (getattr(node.op, "core_op", node.op) for node in nodes_in(outputs))
         awkward = any(needs_compiler(op) for op in ops if not isinstance(op, OpFromGraph))
         if compile_kwargs.get("mode") is None and not awkward:
-            stable = rewrite_graph(lowered(outputs), ("canonicalize", "stabilize"), clone=True)
+            stable = rewritten(lowered(outputs), "canonicalize", "stabilize")
             self.vectorised = Vectorised(inputs, stable, model.check_bounds, self._rowwise)
         self.refresh()
 

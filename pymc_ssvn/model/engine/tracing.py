@@ -93,6 +93,12 @@ class Tracer:
         name = "" if is_opaque(core) else type(core).__name__
         if isinstance(op, OpFromGraph):
             return self.trace(dict(zip(op.inner_inputs, inputs, strict=True)), op.inner_outputs)
+        if type(core).__name__ == "AllocDiag" and (core.offset, core.axis1, core.axis2) == (
+            0,
+            0,
+            1,
+        ):
+            return record(algebra.diagonal_matrices, *inputs)
         if isinstance(op, Elemwise | ScalarOp):
             return elementwise.elementwise(node, *inputs)
         if isinstance(op, RandomVariable):
@@ -105,7 +111,7 @@ class Tracer:
             return inputs[0]
         if not any(varies):
             return perform(node, inputs)
-        if isinstance(op, CAReduce):
+        if isinstance(op, CAReduce) and getattr(op.scalar_op, "nfunc_spec", None):
             return elementwise.reduction(node, *inputs)
         if isinstance(op, CheckAndRaise):
             return self._asserted(node, *inputs)

@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import node_rewriter, out2in
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -19,7 +20,12 @@ def lowered(outputs: list[Variable]) -> list[Variable]:
     """Without the Ops of `pymc.dims`. To name their rewrite before it exists would break it."""
     if "pytensor.xtensor" not in sys.modules:
         return outputs
-    return rewrite_graph(outputs, ("lower_xtensor",), clone=True)
+    return rewritten(outputs, "lower_xtensor")
+
+
+def rewritten(outputs: list[Variable], *tags: str) -> list[Variable]:
+    """A copy with the same inputs."""
+    return rewrite_graph(clone_replace(outputs), tags, clone=False)
 
 
 def simplified(logp: TensorVariable) -> TensorVariable:
