@@ -3,8 +3,9 @@
 import logging
 
 from pymc_ssvn.adapter import screen
+from pymc_ssvn.default import as_default
 from pymc_ssvn.diagnosis import diagnose
-from pymc_ssvn.diagnostics import mmd
+from pymc_ssvn.discrepancy import mmd
 from pymc_ssvn.evidence import log_evidence
 from pymc_ssvn.particles import sample_particles
 from pymc_ssvn.plots import plot_ensemble, plot_moments, plot_pp
@@ -13,6 +14,7 @@ from pymc_ssvn.thinning import stein_thin
 
 __all__ = [
     "SSVN",
+    "as_default",
     "diagnose",
     "log_evidence",
     "mmd",

@@ -18,6 +18,12 @@ from pymc_ssvn.results.reading import ArviZData
 LARGEST_RHAT, LEAST_ESS_PER_CHAIN = 1.01, 100  # as in PyMC's own checks
 FEWEST_DRAWS = 8  # for ArviZ to split the chains
 MOST_LISTED = 6
+NOTHING = (np.nan, "")
+OTHER_STEP_ADVICE = (
+    "No option of SSVN will help {names}. If it is discrete, sum it out, with pm.Mixture or "
+    "pymc_extras.marginalize, so that SSVN samples the whole model. Otherwise tune its own step "
+    "method, or raise `draws`."
+)
 CHAINS = {
     Kind.JUMPS: "jumps from a fitted mixture",
     Kind.TRAJECTORIES: "Hamiltonian trajectories",
@@ -79,11 +85,18 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     findings = _chain_troubles(idata, made, nuts_suits)
 
     draws = _common_draws(posterior, made)
-    (rhat, rhat_name), (ess, ess_name) = _convergence(draws)
-    mixing = troubles.mixing_advice(nuts_suits)
+    rhats, sizes = _convergence(draws)
+    (rhat, rhat_name), (ess, ess_name) = max(rhats, default=NOTHING), min(sizes, default=NOTHING)
+    least, mixing = LEAST_ESS_PER_CHAIN * draws.sizes["chain"], troubles.mixing_advice(nuts_suits)
+    slow = {name for x, name in rhats if x > LARGEST_RHAT} | {
+        name for x, name in sizes if x < least
+    }
+    if others := sorted(slow & _sampled_by_others(idata, made)):
+        mixing = OTHER_STEP_ADVICE.format(names=others)  # our own variables follow those
+        findings.append((f"{others} mixes badly, and belongs to another step method.", mixing))
     if rhat > LARGEST_RHAT:
         findings.append((f"R-hat is {rhat:.3f} for {rhat_name!r}: the chains disagree.", mixing))
-    if not ess >= LEAST_ESS_PER_CHAIN * draws.sizes["chain"]:
+    if not ess >= least:
         findings.append((f"The effective sample size is only {ess:.0f} for {ess_name!r}.", mixing))
 
     size = f"{draws.sizes['chain']} x {draws.sizes['draw']} draws"
@@ -143,14 +156,23 @@ def _common_draws(posterior: xr.Dataset, made: Mask) -> xr.Dataset:
     return posterior.isel(chain=chains, draw=np.flatnonzero(made[chains].all(axis=0)))
 
 
-def _convergence(draws: xr.Dataset) -> tuple[tuple[float, str], tuple[float, str]]:
-    """The largest R-hat and the least effective sample size, each with its variable."""
+def _sampled_by_others(idata: ArviZData, made: Mask) -> set[str]:
+    """The variables that no `SSVN` sampled. In an older result, those that are discrete."""
+    draws = reading.posterior(idata)
+    if (codes := reading.optional_stat(idata, "other_variable")) is None:
+        return {str(name) for name in draws if draws[name].dtype.kind in "iub"}
+    common = set.intersection(*(set(column) for column in codes[made].T))
+    return {str(name) for name in draws if troubles.name_code(str(name)) in common}
+
+
+def _convergence(draws: xr.Dataset) -> tuple[list[tuple[float, str]], list[tuple[float, str]]]:
+    """Each R-hat and each effective sample size, with its variable."""
     draws = draws[[name for name in draws if draws[name].size]].astype(float).load()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # a constant Deterministic has neither
         rhat = [az.rhat(draws)] if draws.sizes["chain"] > 1 else []
         ess = [az.ess(draws, method="bulk"), az.ess(draws, method="tail", prob=(0.05, 0.95))]
-    return max(_entries(rhat), default=(np.nan, "")), min(_entries(ess), default=(np.nan, ""))
+    return _entries(rhat), _entries(ess)
 
 
 def _entries(tables: list[xr.Dataset]) -> list[tuple[float, str]]:

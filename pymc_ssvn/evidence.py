@@ -1,20 +1,24 @@
 """The marginal likelihood, by bridge sampling between the chain's proposals and its draws."""
 
 import logging
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import arviz as az
 import numpy as np
+import pymc as pm
 from scipy import stats
 from scipy.special import expit
 
 from pymc_ssvn.core.interface import Array, Mask
 from pymc_ssvn.core.troubles import LOG_BRIDGE, Trouble, decode_name
+from pymc_ssvn.normalising import sample_doubtful_priors
 from pymc_ssvn.results.reading import (
     ArviZData,
     group,
     is_draw,
     optional_stat,
+    posterior,
     recorded_troubles,
     sampler_stat,
 )
@@ -35,10 +39,17 @@ class Evidence:
     reliable: bool
 
 
-def log_evidence(idata: ArviZData) -> Evidence:
-    """Estimate the log marginal likelihood from a run of `SSVN`, with no further evaluations.
+def log_evidence(idata: ArviZData, *, model: pm.Model | None = None) -> Evidence:
+    """Estimate the log marginal likelihood from a run of `SSVN`, with no more likelihood calls.
 
     A `Potential` counts as part of the likelihood. An unreliable estimate logs the reason.
+
+    Parameters
+    ----------
+    idata : ArviZ data
+    model : pymc.Model, optional
+        The model that was sampled. With it, a prior that is not known to integrate to 1 (ordered,
+        LKJ, CAR or custom) is sampled alone, to find what it does integrate to.
 
     Returns
     -------
@@ -47,8 +58,8 @@ def log_evidence(idata: ArviZData) -> Evidence:
     Raises
     ------
     ValueError
-        If a prior is flat or ordered, if `SSVN` was part of a compound step, or if its draws are
-        approximate.
+        If a prior is improper, or is ordered and no `model` is given; if `SSVN` was part of a
+        compound step; or if its draws are approximate.
     """
     log_weights = sampler_stat(idata, "log_mean_weight")
     if not (made := is_draw(idata)).any():
@@ -58,11 +69,38 @@ def log_evidence(idata: ArviZData) -> Evidence:
             "This run has no marginal likelihood, as its draws are approximate. Leave `correction` "
             "at its default."
         )
+    if model is not None and (capped := optional_stat(idata, "log_bridge_weight")) is not None:
+        log_weights = capped[..., 0]
     if np.isnan(log_weights[made]).any():
         raise ValueError(
             "This run has no marginal likelihood. It needs proper priors, so none that is flat "
-            "(improper) or ordered, and one SSVN for all variables, not a compound step."
+            "(improper), and one SSVN for all variables, not a compound step. For an ordered "
+            "prior, pass `model`."
         )
+    found, doubt = _bridged(idata, made)
+    if model is None:
+        doubt = _doubt_about_the_priors(idata, made) or doubt
+    else:
+        _check_variables(idata, model)
+        if (prior := sample_doubtful_priors(model)) is not None:
+            constant, its_doubt = _bridged(prior, is_draw(prior))
+            found = replace(
+                found, value=found.value - constant.value, se=math.hypot(found.se, constant.se)
+            )
+            doubt = doubt or (its_doubt and f"when its prior was sampled alone, {its_doubt}")
+    if doubt:
+        _log.warning(f"The log evidence is unreliable: {doubt}.")
+    return replace(found, reliable=not doubt)
+
+
+def _check_variables(idata: ArviZData, model: pm.Model) -> None:
+    if missing := [rv.name for rv in model.free_RVs if rv.name not in posterior(idata)]:
+        raise ValueError(f"`idata` has no draws of {missing}. Is it from another `model`?")
+
+
+def _bridged(idata: ArviZData, made: Mask) -> tuple[Evidence, str | None]:
+    """The integral of the density that was sampled, and any reason to doubt it."""
+    log_weights = sampler_stat(idata, "log_mean_weight")
     log_excess = sampler_stat(idata, "log_excess")
     if (capped := optional_stat(idata, "log_bridge_weight")) is not None:
         # The mean of the capped weights is the evidence times the draws' mean chance under the cap.
@@ -91,14 +129,11 @@ def log_evidence(idata: ArviZData) -> Evidence:
         se *= np.sqrt(disagreement / (len(chains) - 1))
     else:
         doubt = None
-    doubt = _doubt_about_the_run(idata, made) or (
-        doubt and f"{doubt}. Raise `draws` or `n_particles`"
-    )
-    if doubt:
-        _log.warning(f"The log evidence is unreliable: {doubt}.")
-    return Evidence(
-        float(peak + np.log(means[0] / means[1])), float(se), pareto_k, reliable=doubt is None
-    )
+    doubt = doubt and f"{doubt}. Raise `draws` or `n_particles`"
+    missing = Trouble.IMPROPER | Trouble.STUCK | Trouble.UNVISITED | Trouble.SEARCH_UNFINISHED
+    if recorded_troubles(idata, made) & missing:
+        doubt = "the run may have missed a part of the posterior. See pymc_ssvn.diagnose(idata)"
+    return Evidence(float(peak + np.log(means[0] / means[1])), float(se), pareto_k, True), doubt
 
 
 def _autocorrelation_time(chains: list[Array]) -> float:
@@ -110,7 +145,7 @@ def _autocorrelation_time(chains: list[Array]) -> float:
     return max(common.size / float(az.ess(centred, method="mean")), 1.0)
 
 
-def _doubt_about_the_run(idata: ArviZData, made: Mask) -> str | None:
+def _doubt_about_the_priors(idata: ArviZData, made: Mask) -> str | None:
     """From what the sampler recorded. Results of the first release have no such record."""
     if (priors := optional_stat(idata, "unverified_prior")) is None:
         _log.info("This result does not record whether its priors are normalised; check that.")
@@ -119,12 +154,8 @@ def _doubt_about_the_run(idata: ArviZData, made: Mask) -> str | None:
         name = decode_name(code, map(str, group(idata, "posterior") or ()))
         return (
             f"the prior of {'a variable' if name is None else repr(name)} is not one that is known "
-            "to integrate to 1. To correct for it, sample the model without its likelihood and "
-            "subtract that run's log evidence"
+            "to integrate to 1. Pass `model`, and its constant will be found"
         )
-    missing = Trouble.IMPROPER | Trouble.STUCK | Trouble.UNVISITED | Trouble.SEARCH_UNFINISHED
-    if recorded_troubles(idata, made) & missing:
-        return "the run may have missed a part of the posterior. See pymc_ssvn.diagnose(idata)"
     return None
 
 

@@ -3,13 +3,10 @@
 import logging
 import os
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
 from pymc.blocking import PointType, StatsType
-from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import RandomGenerator, get_random_generator
 from pymc.vartypes import discrete_types
@@ -21,20 +18,17 @@ from pymc_ssvn.adapter import options, screen
 from pymc_ssvn.adapter.initialisation import Initialisation
 from pymc_ssvn.adapter.request import Request, current_request
 from pymc_ssvn.adapter.run import Run
-from pymc_ssvn.adapter.sharing import SharedWarmUp, warm_up_seed
+from pymc_ssvn.adapter.samplers import Samplers
+from pymc_ssvn.adapter.sharing import SharedWarmUp
+from pymc_ssvn.adapter.statistics import STATS, ModelStats
 from pymc_ssvn.adapter.status import Status
-from pymc_ssvn.core.troubles import Trouble, describe, name_code
+from pymc_ssvn.core.troubles import Trouble, describe
 from pymc_ssvn.model.engine.derivatives import Curvature
 from pymc_ssvn.model.graph.layout import Layout, continuous_value_vars
-from pymc_ssvn.model.graph.priors import has_evidence, unverified_priors
 from pymc_ssvn.model.graph.scales import levels_of
 from pymc_ssvn.model.target import ModelTarget
-from pymc_ssvn.sampler.flow import FlowSampler
 from pymc_ssvn.sampler.pool_adaptation import MOST_DIMENSIONS, floats_needed
-from pymc_ssvn.sampler.problem import Problem
-from pymc_ssvn.sampler.sampler import Sampler
 from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.sampler.warm_up import WarmUp, warm_up
 from pymc_ssvn.search.start import NoFiniteStartError
 from pymc_ssvn.stein.dynamics import CORRECTIONS
 from pymc_ssvn.stein.solvers import SOLVERS
@@ -105,35 +99,7 @@ class SSVN(BlockedStep):
 
     name = "ssvn"
     default_tune_steps = 100
-    stats_dtypes_shapes: dict[str, tuple[type, list | None]] = {  # noqa: RUF012
-        "lp": (np.float64, []),
-        "jump_acceptance": (np.float64, []),
-        "local_acceptance": (np.float64, []),
-        "n_logp": (np.int64, []),
-        "n_grad": (np.int64, []),
-        "n_hessian": (np.int64, []),
-        "draws_since_move": (np.int64, []),
-        "diverging": (bool, []),
-        "n_divergent": (np.int64, []),
-        "log_excess": (np.float64, []),
-        "log_mean_weight": (np.float64, []),
-        "log_bridge_weight": (np.float64, []),
-        "chain_kind": (np.int64, []),
-        "ensemble_lp": (np.float64, []),
-        "pool_size": (np.int64, []),
-        "pool_efficiency": (np.float64, []),
-        "pool_thin_mass": (np.float64, []),
-        "mode": (np.int64, []),
-        "n_modes": (np.int64, []),
-        "n_climbs": (np.int64, []),
-        "n_screened": (np.int64, []),
-        "n_held": (np.int64, []),
-        "missable_share": (np.float64, []),
-        "trouble": (np.int64, []),
-        "trouble_variable": (np.int64, []),
-        "unverified_prior": (np.int64, []),
-        "warning": (SamplerWarning, None),
-    }
+    stats_dtypes_shapes = STATS
 
     def __new__(cls, vars: Any = None, **options: Any) -> Any:
         if vars is None:  # PyMC's default would include the discrete variables
@@ -176,115 +142,56 @@ class SSVN(BlockedStep):
         point = model.initial_point(random_seed=0) if initial_point is None else initial_point
         layout = Layout(model, self.vars, point)
         options.check_dimension(layout.dim)
-        self._dynamics = (
+        dynamics = (
             None if correction == EXACT else unattended(correction, step_size, damping, solver)
         )
-        dense = layout.dim if self._dynamics else min(layout.dim, MOST_DIMENSIONS)
-        used = self._dynamics.solver if self._dynamics else solver
+        dense = layout.dim if dynamics else min(layout.dim, MOST_DIMENSIONS)
+        used = dynamics.solver if dynamics else solver
         options.check_memory(n_particles, dense, used, floats_needed(n_particles, dense))
 
         self.settings = Settings(n_particles, SteinUpdate(step_size, damping, solver), n_climbs)
-        self._shared = SharedWarmUp()
-        self._status = Status(self._shared.folder)
-        self._initialisation = Initialisation(init, init_spread, model, layout, point)
-        self._target = self._shared.target = ModelTarget(
-            model,
-            layout,
-            point,
-            curvature,
-            executor,
-            compile_kwargs,
-            checkpoint,
-            self._status.add_calls,
+        starts, shared = Initialisation(init, init_spread, model, layout, point), SharedWarmUp()
+        status = Status(shared.folder)
+        self._target = shared.target = ModelTarget(
+            model, layout, point, curvature, executor, compile_kwargs, checkpoint, status.add_calls
         )
-        self._levels = levels_of(model, layout)
-        self._fixed_stats = self._evidence_stats(point)
+        levels = levels_of(model, layout)
+        self._samplers = Samplers(self._target, starts, levels, dynamics, shared, status)
+        self._model_stats = ModelStats(model, self._target, point)
         if self._target.is_conditional:  # PyMC would stack it with NUTS's, which ArviZ cannot read
-            self.stats_dtypes_shapes = dict(self.stats_dtypes_shapes)
-            del self.stats_dtypes_shapes["diverging"]
+            self.stats_dtypes_shapes = {name: x for name, x in STATS.items() if name != "diverging"}
             self.stats_dtypes = [{name: kind[0] for name, kind in self.stats_dtypes_shapes.items()}]
-        if self._dynamics:
+        if dynamics:
             _log.warning(" ".join(["SSVN:", *describe(Trouble.APPROXIMATE, None, False)]))
         if layout.clipped:
             _log.warning(CLIPPED.format(names=layout.clipped))
-        self._process = os.getpid()
-        self.set_rng(get_random_generator(rng))
-        self._request = Request(has_seed=rng is not None, chain_threads=1, warm_up_threads=1)
-
-    def _evidence_stats(self, point: PointType) -> dict[str, Any]:
-        truncated = self._target.truncated_priors(point)
-        if self._target.is_conditional or not has_evidence(self._model):
-            return {"log_mean_weight": np.nan, "unverified_prior": 0}
-        doubtful = [*unverified_priors(self._model), *truncated, None]
-        return {"unverified_prior": name_code(doubtful[0])}
+        self.set_rng(rng if rng is None else get_random_generator(rng))
 
     def set_rng(self, rng: RandomGenerator) -> None:
         """Start a new chain. PyMC 5 calls this, and PyMC 6 calls `setup_chain`."""
-        self.rng = get_random_generator(rng, copy=False)
-        self.tune = True
-        if hasattr(self, "_request") and os.getpid() == self._process:
-            self._request = current_request() or Request(rng is not None, 1, 1)
+        self.rng, self.tune = get_random_generator(rng, copy=False), True
         self._run: Run | None = None
+        if self._samplers.in_main_process:  # any other has been told by `__getstate__`
+            self._request = Request(has_seed=rng is not None)
 
     def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
         self.set_rng(rng)
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         if self._run is None:
-            sampler, in_main_process = self._new_sampler(point), os.getpid() == self._process
-            self._run = Run(self._target, sampler, self._fixed_stats, in_main_process)
+            request = current_request() or self._request
+            sampler = self._samplers.new(point, self.settings, self.rng, request)
+            in_main_process = self._samplers.in_main_process
+            self._run = Run(
+                self._target, sampler, self._model_stats.for_each_draw(), in_main_process
+            )
         try:
             values, stats = self._run.next_draw(point, self.tune)
         except NoFiniteStartError:
-            raise self._initialisation.failure(self._target, point) from None
+            raise self._samplers.initialisation.failure(self._target, point) from None
         if self._target.is_conditional:
             del stats["diverging"]
         return point | values, [stats]
-
-    def _new_sampler(self, point: PointType) -> Sampler | FlowSampler:
-        target, rng = self._target, self.rng
-        target.begin_chain(point)
-        self._request = request = current_request() or self._request
-        target.calls.n_threads = request.chain_threads
-        if target.calls.checkpoint is not None and not request.has_seed:
-            rng = target.calls.checkpoint.resumed(rng)
-        # Separate streams keep the ensemble independent of the chain.
-        ensemble_rng, chain_rng = map(np.random.default_rng, rng.integers(2**63, size=(2, 2)))
-        start = {name: value.copy() for name, value in point.items()}  # PyMC reuses its arrays
-        seed, chain = warm_up_seed(rng, target.layout.flatten(start), not target.is_conditional)
-        self._status.begin_chain(chain)
-        if self._dynamics:
-            problem = self._problem(start, ensemble_rng)
-            return FlowSampler(problem, self.settings.n_particles, self._dynamics, ensemble_rng)
-        meets = os.getpid() != self._process and not target.is_conditional
-        warm_up = self._shared.reuse_or_run(seed, chain, meets, partial(self._warm_up, start, seed))
-        rngs = ensemble_rng, chain_rng
-        return Sampler(warm_up, rngs, chain, target.is_conditional, self._status.announce)
-
-    def _warm_up(self, start: PointType, seed: np.random.SeedSequence) -> WarmUp:
-        rng, calls = np.random.default_rng(seed), self._target.calls
-        if not self._target.is_conditional:
-            calls.n_threads = self._request.warm_up_threads
-        adaptation = yield from warm_up(self._problem(start, rng), self.settings, rng)
-        calls.n_threads = self._request.chain_threads
-        return adaptation
-
-    def _problem(self, start: PointType, rng: np.random.Generator) -> Problem:
-        target, layout = self._target, self._target.layout
-        target.begin_warm_up()
-        return Problem(
-            target,
-            layout.dim,
-            partial(self._initialisation.starts, target, start, rng),
-            self._initialisation.prior(target, start, rng),
-            target,
-            self._initialisation.earlier_draws,
-            layout.angles,
-            *self._levels,
-            target.is_conditional,
-            self._status.announce,
-            target.guard.protect,
-        )
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
@@ -293,13 +200,13 @@ class SSVN(BlockedStep):
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list, dict[str, list[float]]]:
         screen.FILTER.new_run()  # PyMC calls this as a run starts, even with no bar
-        self._status.clear()
-        self._shared.new_run()
+        self._samplers.status.clear()
+        self._samplers.shared.new_run()
         columns = [
             TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
             for stat, header in PROGRESS_COLUMNS.items()
         ]
-        return [*self._status.columns(), *columns], {
+        return [*self._samplers.status.columns(), *columns], {
             stat: [0.0] * n_chains for stat in PROGRESS_COLUMNS
         }
 

@@ -80,6 +80,15 @@ def test_the_verdict_is_stored(lattice, store, tmp_path, monkeypatch):
     assert "Chains 0, 1: The search was still finding new modes along 'x'" in report.problems[0]
 
 
+def test_a_slow_variable_of_another_step_gets_advice_that_fits():
+    with pm.Model() as model:
+        pm.Normal("x", 6 * pm.Bernoulli("side", 0.5))
+    report = diagnose(sample(model, draws=600, chains=4))
+    assert "['side'] mixes badly, and belongs to another step method." in report.problems
+    assert any("marginalize" in advice for advice in report.advice)
+    assert not any("n_particles" in advice for advice in report.advice)
+
+
 def test_another_samplers_result_is_refused():
     draws = xr.Dataset({"x": (("chain", "draw"), np.zeros((2, 9)))})
     with pytest.raises(ValueError, match="sampling with SSVN"):

@@ -5,13 +5,14 @@ import pymc as pm
 import pymc.dims as pmd
 import pytest
 from pymc.distributions import transforms
+from scipy import stats
 
 from pymc_ssvn import log_evidence
 from pymc_ssvn.model.engine.prior_draws import PriorDraws
 from pymc_ssvn.model.graph import priors
 from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.graph.layout import Layout
-from tests.checks import sample
+from tests.checks import LIMIT, sample
 
 COV = np.array([[1.5, 0.4], [0.4, 0.8]])
 START = {"init_dist": pm.Normal.dist(0, 1.5), "steps": 1}
@@ -108,8 +109,7 @@ def test_which_priors_are_doubted():
     assert priors.unverified_priors(model) == ["custom", "lkj", "mixed", "flat"]
     assert priors.flat_priors(model) == ["flat"]
     graph, layout = graph_of(model)
-    position = np.zeros((500, layout.dim))
-    assert PriorDraws(graph, layout).truncated(position, [], np.random.default_rng(0)) == ["cut"]
+    assert PriorDraws(graph, layout).truncated(np.zeros(layout.dim), []) == ["cut"]
 
 
 def test_a_child_is_drawn_given_its_parent():
@@ -129,3 +129,46 @@ def test_an_unnormalised_prior_is_named(caplog):
     assert evidence.value == pytest.approx(np.log(50 * np.pi) / 2, abs=0.05)
     assert not evidence.reliable
     assert "prior of 'custom'" in caplog.text
+
+
+def test_the_evidence_under_an_ordered_prior():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=4, transform=transforms.ordered, initval=np.arange(4.0))
+        pm.Normal("y", x.sum(), observed=1.5)
+        pm.Gamma("unrelated", 0.5, 1)
+    idata = sample(model)
+    evidence = log_evidence(idata, model=model)
+    assert evidence.reliable
+    assert abs(evidence.value - stats.norm(0, 5**0.5).logpdf(1.5)) < LIMIT * evidence.se < 0.1
+    with pytest.raises(ValueError, match="pass `model`"):
+        log_evidence(idata)
+    with pm.Model() as other:
+        pm.Normal("z")
+    with pytest.raises(ValueError, match="another `model`"):
+        log_evidence(idata, model=other)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.LKJCholeskyCov("x", n=3, eta=4, sd_dist=pm.Exponential.dist(1)),
+        lambda: pm.CAR("x", np.zeros(3), 1 - np.eye(3), alpha=0.5, tau=pm.Gamma("tau", 5, 5)),
+        lambda: pm.CustomDist("x", logp=lambda value: -(value**4)),
+        lambda: pm.Normal("x", transform=transforms.log, initval=1),
+    ],
+    ids=["LKJ", "CAR", "custom", "cut"],
+)
+def test_the_constant_of_any_proper_prior_is_divided_out(prior):
+    with pm.Model() as model:
+        prior()
+        pm.Normal("y", pm.Normal("level"), observed=0.7)
+    evidence = log_evidence(sample(model), model=model)
+    assert evidence.reliable
+    assert abs(evidence.value - stats.norm(0, 2**0.5).logpdf(0.7)) < LIMIT * evidence.se < 0.1
+
+
+def test_an_improper_custom_prior_is_refused():
+    with pm.Model() as model:
+        pm.Normal("y", pm.CustomDist("x", logp=lambda value: 0 * value), observed=0.7)
+    with pytest.raises(ValueError, match=r"prior of \['x'\] is improper"):
+        log_evidence(sample(model, draws=50), model=model)

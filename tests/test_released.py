@@ -22,8 +22,8 @@ STORED = Path(__file__).parent / "stored"
 API = {
     "step.SSVN": (
         "vars",
-        "n_particles n_climbs correction step_size damping curvature solver init init_spread executor "
-        "checkpoint model rng compile_kwargs initial_point blocked",
+        "n_particles n_climbs correction step_size damping curvature solver init init_spread "
+        "executor checkpoint model rng compile_kwargs initial_point blocked",
     ),
     "particles.sample_particles": (
         "draws",
@@ -31,7 +31,8 @@ API = {
         "bandwidth initvals random_seed discard_tuned_samples progressbar executor model "
         "compile_kwargs",
     ),
-    "evidence.log_evidence": ("idata", ""),
+    "evidence.log_evidence": ("idata", "model"),
+    "default.as_default": ("", ""),
     "diagnosis.diagnose": ("idata", ""),
     "thinning.stein_thin": ("idata n", "model"),
     "diagnostics.mmd": ("idata reference", "var_names bandwidth per_draw"),
@@ -43,7 +44,7 @@ STATS = (
     "lp jump_acceptance local_acceptance n_logp n_grad n_hessian draws_since_move n_divergent "
     "log_excess log_mean_weight ensemble_lp pool_size pool_efficiency pool_thin_mass warning "
     "diverging mode n_modes n_climbs n_screened trouble trouble_variable unverified_prior "
-    "log_bridge_weight chain_kind n_held missable_share"
+    "log_bridge_weight chain_kind n_held missable_share other_variable"
 )
 
 

@@ -59,9 +59,9 @@ def test_a_concentration_that_runs_away_is_still_improper():
 def test_noise_inside_a_black_box():
     y = counts(8)
     with pm.Model() as model:
-        log_kappa = pm.Uniform("log_kappa", 0, 37, shape=1)
+        log_kappa = pm.Uniform("log_kappa", 0, 36, shape=1)
         pm.Potential("y", BlackBox(lambda x: log_likelihood(y, np.exp(x[0])))(log_kappa))
-    assert log_likelihood(y, np.exp(np.linspace(33, 37, 50))).max() > log_likelihood(y, 8) + 1000
+    assert log_likelihood(y, np.exp(np.linspace(33, 36, 50))).max() > log_likelihood(y, 8) + 1000
     idata = sample(model, SSVN(model=model))
     assert_follows(
         idata.posterior["log_kappa"], draws_from_grid(LOGS, log_likelihood(y, np.exp(LOGS)))

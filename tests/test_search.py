@@ -81,7 +81,7 @@ def twins(dim, gap, width, prior=6):
 
 
 def test_a_narrow_mode_that_few_prior_draws_lead_to():
-    model, weight, basin = twins(20, 8.25, 0.5)
+    model, weight, basin = twins(17, 8, 0.5)
     assert 0.0015 < basin < 0.0025
     step = SSVN(model=model)
     idata = sample(model, step)
@@ -92,7 +92,7 @@ def test_a_narrow_mode_that_few_prior_draws_lead_to():
 
 
 def test_the_stated_bound_covers_a_mode_that_is_missed_and_more_climbs_find_it():
-    model, weight, basin = twins(20, 7, 0.5)
+    model, weight, basin = twins(20, 8, 0.5)
     few, many = (sample(model, SSVN(model=model, n_climbs=n)) for n in (50, 10_000))
     assert not few.posterior["is_narrow"].any()
     assert 0 < basin < few.sample_stats["missable_share"].max() < 0.06

@@ -3,7 +3,7 @@
 import logging
 import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ Stats = dict[str, Any]
 
 
 class Run:
-    """One chain of `pm.sample`. `fixed_stats` override the sampler's own.
+    """One chain of `pm.sample`. `model_stats` override the sampler's own.
 
     Only the process that called `pm.sample` can print above the progress bar. Any other sends its
     notices there through the `warning` statistic.
@@ -39,10 +39,10 @@ class Run:
         self,
         target: ModelTarget,
         sampler: Sampler | FlowSampler,
-        fixed_stats: Stats,
+        model_stats: Iterator[Stats],
         in_main_process: bool,
     ) -> None:
-        self._target, self.sampler, self._fixed_stats = target, sampler, fixed_stats
+        self._target, self.sampler, self._model_stats = target, sampler, model_stats
         self._in_main_process = in_main_process
         self._health = Health(target.layout.exponents, target.is_conditional, target.rounding)
         known = Trouble.APPROXIMATE.value * isinstance(sampler, FlowSampler)
@@ -80,7 +80,10 @@ class Run:
             stats["lp"] = np.nan
         elif self._notice_changes(point):
             with single_blas_thread(), np.errstate(all="ignore"):
-                stats["lp"] = self._target.logp(self._target.layout.flatten(point)[None]).item()
+                stats["lp"] = self.sampler.resume_from(self._target.layout.flatten(point))
+            self._disturbed = False
+            self._last = {name: point[name] for name in self._last}
+            self._waiting.clear()
             for name, count in self._target.calls.take_counts().items():
                 stats[name] += count
 
@@ -96,10 +99,13 @@ class Run:
     def _queue(self, block: Block) -> None:
         warning = None if self._tuning else self._review(block)
         shared: Stats = dict.fromkeys(COUNTS, 0) | block.ensemble._asdict() | {"warning": None}
-        shared |= self._verdict | self._fixed_stats
+        shared |= self._verdict
         values = self._target.layout.unflatten(block.position).items()
         self._waiting = deque(
-            ({name: x[t, ...] for name, x in values}, draw._asdict() | shared | {"mode": mode})
+            (
+                {name: x[t, ...] for name, x in values},
+                draw._asdict() | shared | {"mode": mode} | next(self._model_stats),
+            )
             for t, (draw, mode) in enumerate(zip(block.draws, block.modes.tolist(), strict=True))
         )
         # The step that made the block bears its cost, and its warning.

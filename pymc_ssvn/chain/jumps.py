@@ -48,12 +48,18 @@ class JumpChain(Chain[JumpPlan]):
     _known: Known = None
 
     def move_to(self, position: Array) -> None:
-        super().move_to(position)
-        self._known = None
+        if self._target.gradient_calls == 1:  # a local step follows, and needs the gradient
+            self._known = self._target.gradient(position[None])
+            self.position, self.logp = position, self._known[0].item()
+        else:
+            super().move_to(position)
+            self._known = None
 
     def run(self, n_draws: int, plan: JumpPlan) -> tuple[Array, list[Draw]]:
         """Jumps do not depend on the chain's state, so all are evaluated ahead, in one batch."""
         n_jumps, rng, tally = plan.n_jumps, self._rng, self.tally
+        if not n_jumps:
+            return self._walk(plan)
         offers = plan.proposal.draw(n_draws * n_jumps, rng)
         logp = self._target.logp(offers)
         log_density, live = np.zeros(len(offers)), logp > -np.inf
@@ -89,6 +95,14 @@ class JumpChain(Chain[JumpPlan]):
         if plan.mirrors is not None:
             self._mirror(positions, np.array([draw.lp for draw in draws]), plan.mirrors)
         return positions, draws
+
+    def _walk(self, plan: JumpPlan) -> tuple[Array, list[Draw]]:
+        """One draw of one local step, for a target that will have changed by the next."""
+        before, self._diverged = self.tally.steps_accepted, False
+        self._step_locally(0.0, plan)
+        moved = self.tally.steps_accepted > before
+        draw = self.tally.close_draw(self.logp, moved, self._diverged, *[math.nan] * 3)
+        return self.position[None], [draw]
 
     def _step_locally(self, weight: float, plan: JumpPlan) -> float:
         """Return the log weight of the state that the chain is then in, unless all are alike."""

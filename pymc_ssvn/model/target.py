@@ -25,7 +25,6 @@ from pymc_ssvn.model.engine.prior_draws import PriorDraws
 from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.graph.layout import Layout, Point
 
-TRUNCATION_DRAWS = 2000  # enough to see a loss that rivals the standard error of an evidence
 TRIAL_POINTS = 3  # a majority of them can outvote one that sits on a kink
 
 
@@ -171,9 +170,7 @@ class ModelTarget(Meter):
 
     def truncated_priors(self, point: Point) -> list[str]:
         """The variables whose transform cuts away a noticeable part of their prior."""
-        position = np.tile(self.layout.flatten(point), (TRUNCATION_DRAWS, 1))
-        with np.errstate(all="ignore"):
-            return self._prior.truncated(position, self._context, np.random.default_rng(0))
+        return self._prior.truncated(self.layout.flatten(point), self._context)
 
     def raise_first_excused(self) -> None:
         """For when the model has failed everywhere, and that exception is the likely cause."""

@@ -35,11 +35,13 @@ class FlowSampler:
                 return block
         return self._update(progress=1)
 
-    def resume_from(self, position: Array) -> None:
-        """Carry on after another step method changed these variables or the target."""
-        if self._started:
-            points = self._problem.target.expand(np.vstack([position, self._points.position[1:]]))
-            self._points = points[np.where(points.finite, np.arange(len(points)), 0)]
+    def resume_from(self, position: Array) -> float:
+        """Carry on after another step changed these variables or the target. Returns logp."""
+        if not self._started:
+            return np.nan
+        points = self._problem.target.expand(np.vstack([position, self._points.position[1:]]))
+        self._points = points[np.where(points.finite, np.arange(len(points)), 0)]
+        return points.logp[0]
 
     def surroundings(self) -> tuple[Array, Index, None]:
         return self._points.position, np.arange(self._problem.dim), None

@@ -61,7 +61,10 @@ def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> P
     )
     tuning = tuning_work(cost, dim, target.gradient_calls, settings.n_particles)
     # A pool looks efficient even where it misses a funnel's neck, so it is doubted beforehand.
-    yield Estimate(tuning, run * 2 ** (problem.n_in_funnels / 2))
+    run *= 2 ** (problem.n_in_funnels / 2)
+    if problem.is_conditional:  # each draw's jumps are then a batch of their own, and it steps too
+        run += RUN_DRAWS * (cost.call + SECOND / 1000) + cost.serial(RUN_DRAWS * LOCAL_CHANCES)
+    yield Estimate(tuning, run)
     scouts = settings.scouts(problem)
     adaptation = yield from searched(problem, target, None, cost, settings, rng, scouts)
     problem.on_found(adaptation.findings.centres)

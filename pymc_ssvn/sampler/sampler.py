@@ -18,7 +18,7 @@ from pymc_ssvn.search.findings import Findings
 
 # Draws in a block. What is left of one at the end of a run is wasted, so a trial run gets its own.
 SHORT_BLOCK, BLOCK = 50, 250
-CYCLE_INTERVAL = 10  # tuning draws in a compound step: enough for the other variables to move
+CYCLE_GROWTH = 1.4  # of the tuning draws so far, between the cycles of a compound step
 
 
 class Sampler:
@@ -54,11 +54,13 @@ class Sampler:
         self._tuning = tuning
         return next(self._blocks)
 
-    def resume_from(self, position: Array) -> None:
-        """Carry on after another step method changed these variables or the target."""
+    def resume_from(self, position: Array) -> float:
+        """Carry on after another step changed these variables or the target. Returns logp."""
         self._interleaved = True
-        if self._started:
-            self.chain.move_to(wrapped(self.adaptation.target, position))
+        if not self._started:
+            return np.nan
+        self.chain.move_to(wrapped(self.adaptation.target, position))
+        return self.chain.logp
 
     def surroundings(self) -> tuple[Array, Index, Findings | None]:
         """The particles, the axes in which they move, and what the search found in those."""
@@ -77,13 +79,14 @@ class Sampler:
         plan = self._plan()
         if isinstance(plan, JumpPlan) and self.adaptation.target.gradient_calls == 1:
             yield self._run(1, plan.always_local())  # so that its acceptance rate has a value
+        next_cycle = 1.0
         for draw in count(1):
             if not self._tuning:
                 break
-            if self._conditional and draw % CYCLE_INTERVAL == 0:
+            if self._conditional and draw > next_cycle:
                 self.adaptation.refresh(fallback=self.chain.position)
                 self.adaptation.cycle(self._ensemble_rng)
-                plan = self._plan()
+                plan, next_cycle = self._plan(), CYCLE_GROWTH * draw
             yield self._run(FULL_BATCH, plan if self._conditional else plan.cheapest())
         self.chain.tally.forget_troubles()
         size = SHORT_BLOCK if plan.is_serial else BLOCK

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from pymc_ssvn.core.troubles import USUAL_DRAWS
 from pymc_ssvn.proposal.growth import Placement, neediest
 from pymc_ssvn.sampler.ensemble import Update
-from pymc_ssvn.sampler.problem import Problem
+from pymc_ssvn.sampler.problem import RUN_DRAWS, Problem
 from pymc_ssvn.search.multistart import first_round
 from pymc_ssvn.search.scouts import FEWEST_SCOUTS, MOST_SCOUTS, Scouting, affordable_gradients
 
@@ -31,5 +32,6 @@ class Settings:
         least = first_round(self.n_particles, problem.dim, 1) * (problem.target.gradient_calls == 1)
         least = self.n_climbs or max(least, FEWEST_SCOUTS)
         gradients = affordable_gradients(problem.meter.cost, problem.dim)
-        most = self.n_climbs or max(int(min(gradients / 2, MOST_SCOUTS)), least)
-        return lambda: Scouting(prior(most), least, gradients)
+        n_searches = RUN_DRAWS // USUAL_DRAWS if problem.is_conditional else 1  # one for each chain
+        most = self.n_climbs or max(int(min(gradients / 2, MOST_SCOUTS) / n_searches), least)
+        return lambda: Scouting(prior(most), least, gradients / n_searches)

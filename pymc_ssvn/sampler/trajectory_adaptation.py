@@ -73,6 +73,7 @@ class TrajectoryAdaptation:
         self._here = (position, *target.gradient(position))
         self._metric = LowRankGaussian.fit(position, self._here[2], low_rank=False)
         self._tuner, self._mirrors = Tuner(*position.shape), np.ones((1, problem.dim))
+        self._is_conditional = problem.is_conditional
         self._visited: list[tuple[Array, Array, Array]] = []
         self._n_cycles, self._mixing = 0, Mixing(math.inf, False, True)
         self._log_evidence, self.cycle_algebra = 0.0, 1e5 * problem.dim
@@ -96,7 +97,7 @@ class TrajectoryAdaptation:
         if gain is not None:
             self._mixing = mixing_of(paths, logp)
             self._tuner.turned = TURNED_FOR_SPREADS if self._mixing.is_spread else TURNED
-        if self._n_cycles >= FEWEST_CYCLES:
+        if self._n_cycles >= FEWEST_CYCLES and not self._is_conditional:
             proposal = Defensive(self._metric, self._mirrors)
             samples = proposal.draw(N_PARTICLES**2, rng)
             offered = log_weights(self.target.logp(samples), proposal.log_density(samples))
@@ -172,6 +173,8 @@ class TrajectoryAdaptation:
     def plan(self) -> JumpPlan:
         """Its one jump serves the evidence, and passes where a faulty gradient would not."""
         trajectories = self._tuner.trajectories(self._metric)
+        if self._is_conditional:  # no fit follows the other variables, and they set the pace
+            return JumpPlan(Defensive(self._metric, self._mirrors), 0.0, 0, (trajectories,), 1)
         time, steps = self._mixing.time, trajectories.typical_steps
         # Once the model must be compiled, a draw that is nearly independent may cost little more.
         for_free = min(time, COMPILATION / _work(Cost(0, self._cost.point), 1, steps))

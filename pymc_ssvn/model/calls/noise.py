@@ -13,7 +13,9 @@ from pymc_ssvn.core.interface import Array, Mask
 
 SUSPICIOUS = 10  # in logp: as a rise above the record, and as a jump between neighbouring floats
 CONTENDING = 50  # below the record, where noise has been seen
-NUDGES = 1 + 1e-12 * np.array([0, 1, -1, 2, -2])[:, None, None]  # too small to change logp itself
+# Relative. The first that changes logp at all is the one to judge by, as a transform may saturate.
+NUDGES = np.outer([1e-12, 1e-9, 1e-6, 1e-3], [1, 2, -1, -2])
+SOME_CHANGE = 1e-6
 REMEMBERED = 16
 
 
@@ -49,11 +51,16 @@ class NoiseGuard:
         self.record = record
 
     def _are_noise(self, position: Array, logp: Array) -> Mask:
-        nearby = self._logp((position * NUDGES).reshape(-1, position.shape[1]))
-        again, *others = np.nan_to_num(np.abs(nearby.reshape(-1, len(logp)) - logp), posinf=0)
-        tolerance = SUSPICIOUS + 1e-6 * np.abs(logp)
+        nearby = position * (1 + np.append(0, NUDGES))[:, None, None]
+        nearby = self._logp(nearby.reshape(-1, position.shape[1])).reshape(-1, len(logp))
+        change = np.nan_to_num(np.abs(nearby - logp), posinf=0)
+        by_side = change[1:].reshape(len(NUDGES), 2, 2, -1).max(axis=2)
+        first = (by_side.max(axis=1) > SOME_CHANGE).argmax(axis=0)
+        jump = by_side.min(axis=1)[first, np.arange(len(logp))]  # a true step has one side only
         # A likelihood that is simulated differs at the very same point, and is no such case.
-        return (again < tolerance / 1000) & (np.max(others, axis=0) > tolerance)
+        return (change[0] < SOME_CHANGE * (1 + np.abs(logp))) & (
+            jump > SUSPICIOUS + np.abs(logp) / 1e6
+        )
 
 
 def _are_suspect(record: Record, position: Array, logp: Array) -> Mask:

@@ -22,6 +22,7 @@ from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.model.graph.rewrites import lowered
 
+TRUNCATION_DRAWS = 2000  # enough to see a loss that rivals the standard error of an evidence
 MOST_LOOPED_DRAWS = 256  # of a variable that cannot be batched; more would outlast the search
 
 Drawn = tuple[Array, Mask]  # flat values, and whether the transform can reach each draw
@@ -49,12 +50,15 @@ class PriorDraws:
             position[:, span] = adjust(draws, span)
         return position
 
-    def truncated(self, position: Array, context: Context, rng: np.random.Generator) -> list[str]:
+    def truncated(self, centre: Array, context: Context) -> list[str]:
         """The variables with a draw that their transform cannot reach."""
-        names = []
-        for name, span, (draws, reached) in self._ancestral(position, context, rng):
-            position[:, span] = np.where(np.isfinite(draws), draws, position[:, span])
-            names += [] if reached.all() else [name]
+        names, position = [], np.tile(centre, (TRUNCATION_DRAWS, 1))
+        with np.errstate(all="ignore"):
+            for name, span, (draws, reached) in self._ancestral(
+                position, context, np.random.default_rng(0)
+            ):
+                position[:, span] = np.where(np.isfinite(draws), draws, position[:, span])
+                names += [] if reached.all() else [name]
         return names
 
     def _ancestral(

@@ -35,7 +35,7 @@ def own_step(rv: Variable) -> str | None:
     The logp of such a variable may be a mere placeholder.
     """
     for method in STEP_METHODS:
-        if method.__module__.startswith("pymc.") or rv.type.dtype in discrete_types:
+        if method.__module__.startswith(("pymc.", "pymc_ssvn.")) or rv.type.dtype in discrete_types:
             continue
         if (
             method._competence(rv, True)

@@ -66,10 +66,13 @@ def flat_priors(model: pm.Model) -> list[str]:
     ]
 
 
-def has_evidence(model: pm.Model) -> bool:
+def ordered_priors(model: pm.Model) -> list[str]:
     """An ordering cuts away part of a prior, and PyMC does not renormalise the rest."""
-    links = (link for rv in model.free_RVs for link in transform_links(model, rv))
-    return not flat_priors(model) and not any(isinstance(link, Ordered) for link in links)
+    return [
+        rv.name
+        for rv in model.free_RVs
+        if any(isinstance(link, Ordered) for link in transform_links(model, rv))
+    ]
 
 
 def unverified_priors(model: pm.Model) -> list[str]:

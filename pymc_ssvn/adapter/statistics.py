@@ -1,0 +1,42 @@
+"""The statistics that `SSVN` reports, and those that the model alone decides."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning
+
+from pymc_ssvn.chain.tally import Draw
+from pymc_ssvn.core.troubles import name_code
+from pymc_ssvn.model.calls.dispatch import COUNTS
+from pymc_ssvn.model.graph import priors
+from pymc_ssvn.model.graph.layout import Point
+from pymc_ssvn.model.target import ModelTarget
+from pymc_ssvn.sampler.adaptation import EnsembleStats
+
+_DTYPES = {float: np.float64, int: np.int64, bool: bool}
+_CODES = ("mode", "trouble", "trouble_variable", "unverified_prior", "other_variable")
+_KINDS = Draw.__annotations__ | EnsembleStats.__annotations__ | dict.fromkeys(COUNTS + _CODES, int)
+
+STATS: dict[str, tuple[type, list | None]] = {
+    name: (_DTYPES[kind], []) for name, kind in _KINDS.items()
+} | {"warning": (SamplerWarning, None)}
+
+
+class ModelStats:
+    """`fixed` override a sampler's own. `others` has the variables that other steps sample."""
+
+    def __init__(self, model: pm.Model, target: ModelTarget, point: Point) -> None:
+        own = set(target.layout.labels)
+        self.others = [name_code(rv.name) for rv in model.free_RVs if rv.name not in own] or [0]
+        self.fixed: dict[str, Any] = {"log_mean_weight": np.nan, "unverified_prior": 0}
+        if target.is_conditional or priors.flat_priors(model):
+            self.fixed["log_bridge_weight"] = np.nan
+        elif not priors.ordered_priors(model):
+            doubtful = [*priors.unverified_priors(model), *target.truncated_priors(point), None]
+            self.fixed = {"unverified_prior": name_code(doubtful[0])}
+
+    def for_each_draw(self) -> Any:
+        """A statistic is one number, so the other variables take turns."""
+        return cycle([self.fixed | {"other_variable": code} for code in self.others])

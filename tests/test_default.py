@@ -1,0 +1,53 @@
+"""`as_default` reaches a `pm.sample` that somebody else calls."""
+
+import pymc as pm
+import pytest
+from pymc.step_methods import STEP_METHODS
+from scipy import stats
+
+from pymc_ssvn import as_default, diagnose
+from tests.checks import QUIETLY, assert_follows, assert_probability
+
+
+def fit(model, **options):
+    """As a library does, it samples a copy, with options for NUTS."""
+    with model.copy():
+        return pm.sample(tune=100, chains=2, random_seed=1, target_accept=0.9, **QUIETLY | options)
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_it_is_assigned_with_its_options_and_only_inside_the_block(regression, cores):
+    before = list(STEP_METHODS)
+    with as_default(n_climbs=77):
+        idata = fit(regression, cores=cores)
+    assert before == STEP_METHODS
+    assert not any("pymc_ssvn" in method.__module__ for method in before)
+    assert_follows(idata.posterior["rate"], stats.gamma(5, scale=1 / 4))
+    assert idata.sample_stats["missable_share"].max() == pytest.approx(1 - 0.05 ** (1 / 77))
+    assert diagnose(idata).ok
+
+
+def test_discrete_variables_keep_their_own_steps():
+    with pm.Model() as model:
+        pm.Normal("x", pm.Bernoulli("k", 0.3))
+    with as_default():
+        idata = fit(model)
+    assert_probability(idata.posterior["k"], 0.3)
+    assert "pool_size" in idata.sample_stats
+
+
+def test_a_request_for_another_sampler_is_explained(regression):
+    before = list(STEP_METHODS)
+    with pytest.raises(ValueError, match='Pass nuts_sampler="pymc"'), as_default():
+        fit(regression, nuts_sampler="nutpie")
+    assert before == STEP_METHODS
+
+
+def test_a_block_that_does_not_use_it_warns():
+    with pytest.warns(UserWarning, match="SSVN was not used"), as_default():
+        pass
+
+
+def test_a_wrong_option_is_named_at_once(regression):
+    with pytest.raises(TypeError, match=r"not \['model', 'particles'\]"):
+        as_default(model=regression, particles=9).__enter__()
