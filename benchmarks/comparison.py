@@ -1,17 +1,12 @@
 """SSVN beside other samplers."""
 
-from pathlib import Path
-
-import matplotlib.pyplot as plt
 from scipy.stats import gmean
 
 from benchmarks import table
 from benchmarks.multilevel import TARGETS as MULTILEVEL
 from benchmarks.samplers import OTHERS, SAMPLERS
 from benchmarks.scoring import SEEDS, score
-from benchmarks.targets import TARGETS, build, rotated_logistic
-
-DIMENSIONS = (2, 5, 10, 20, 50, 100)
+from benchmarks.targets import TARGETS, build
 
 
 def _compare(title, cases, names=tuple(SAMPLERS)):
@@ -50,16 +45,3 @@ def others():
     for label, (model, exact) in _cases(TARGETS):
         scores = (score(sampler(model), exact, SEEDS[:1]) for sampler in OTHERS.values())
         table.row(label, *(f"{table.text(s.cost)} {s.marks}" for s in scores))
-
-
-def dimension():
-    rows = _compare("d", ((dim, build(rotated_logistic, dim)) for dim in DIMENSIONS))
-    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-    titles = {"cost": "Gradients per effective draw", "speed": "Effective draws per second"}
-    for axes, (field, title) in zip(panels, titles.items(), strict=True):
-        for name in SAMPLERS:
-            axes.loglog(DIMENSIONS, [getattr(row[name], field) for row in rows], "o-", label=name)
-        axes.set(title=title, xlabel="Dimensions", xticks=DIMENSIONS, xticklabels=DIMENSIONS)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", frameon=False)
-    Path("output").mkdir(exist_ok=True)
-    figure.savefig("output/dimension.png", dpi=90)

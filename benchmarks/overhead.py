@@ -1,74 +1,12 @@
-"""Compilation with a cold cache, and time and memory in long runs."""
+"""Time and memory with many groups, and in long runs."""
 
-import multiprocessing
-import os
-import tempfile
 import time
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
-from unittest.mock import patch
-
-import numpy as np
-import nutpie
-import pymc as pm
-import pytensor
 
 from benchmarks import multilevel, table, targets
-from benchmarks.samplers import OPTIONS, nutpie_nuts, ssvn
+from benchmarks.samplers import nutpie_nuts, ssvn
 from benchmarks.scoring import score
 from pymc_ssvn import SSVN
-
-
-def scan(rng):
-    """Exponential smoothing."""
-    y, decay = rng.normal(size=100).cumsum(), pm.Beta("decay", 2, 2)
-    level = pytensor.scan(
-        lambda reading, last, rate: rate * last + (1 - rate) * reading,
-        sequences=[pytensor.tensor.as_tensor(y[:-1])],
-        outputs_info=[pm.Normal("start")],
-        non_sequences=[decay],
-        return_updates=False,
-    )
-    pm.Normal("y", level, pm.HalfNormal("sigma"), observed=y[1:])
-
-
-def gaussian_process(rng):
-    covariance = pm.HalfNormal("height") ** 2 * pm.gp.cov.Matern52(1, pm.Gamma("length", 4, 2))
-    x, y = np.arange(20.0)[:, None], rng.normal(size=20)
-    pm.gp.Marginal(cov_func=covariance).marginal_likelihood("y", x, y, pm.HalfNormal("sigma"))
-
-
-def mixture(rng):
-    means = pm.Normal("mean", [-2, 0, 2], 2)
-    weights, widths = pm.Dirichlet("weight", np.ones(3)), pm.HalfNormal("width", shape=3)
-    pm.NormalMixture("y", weights, means, widths, observed=rng.normal(rng.choice([-3, 0, 3], 100)))
-
-
-def _seconds_to_first_draws(target, sampler):
-    model, _ = targets.build(target)
-    start, options = time.perf_counter(), {"draws": 5, "tune": 5, "chains": 1}
-    if sampler == "SSVN":
-        pm.sample(step=SSVN(model=model), model=model, quiet=True, **options, **OPTIONS)
-    else:
-        nutpie.sample(nutpie.compile_pymc_model(model), progress_bar=False, **options)
-    return time.perf_counter() - start
-
-
-def _with_cold_cache(*args):
-    with (
-        tempfile.TemporaryDirectory() as cache,
-        patch.dict(os.environ, PYTENSOR_FLAGS=f"base_compiledir={cache}", NUMBA_CACHE_DIR=cache),
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process,
-    ):
-        return process.submit(_seconds_to_first_draws, *args).result()
-
-
-def cold_setup():
-    table.header("model", "SSVN (s)", "nutpie (s)", "ratio")
-    hierarchies = targets.centred_hierarchy, multilevel.growth_curves
-    for target in (targets.regression, *hierarchies, mixture, scan, gaussian_process):
-        ours, theirs = (_with_cold_cache(target, sampler) for sampler in ("SSVN", "nutpie"))
-        table.row(target.__name__.replace("_", " "), ours, theirs, ours / theirs)
 
 
 def growth():

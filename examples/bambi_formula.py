@@ -5,7 +5,7 @@ import bambi as bmb
 import numpy as np
 import pandas as pd
 
-from pymc_ssvn import SSVN, diagnose
+from pymc_ssvn import as_default, diagnose
 
 TRUTH = {"Intercept": 250, "day": 10, "1|person_sigma": 25, "day|person_sigma": 6, "sigma": 25}
 
@@ -21,8 +21,8 @@ def simulate(n_people=30, n_days=8):
 
 def main():
     model = bmb.Model("reaction ~ day + (day | person)", simulate())
-    model.build()  # makes the PyMC model that the step needs
-    idata = model.fit(step=SSVN(model=model.backend.model), chains=4, random_seed=1)
+    with as_default():
+        idata = model.fit(chains=4, random_seed=1)
     summary = az.summary(idata, var_names=list(TRUTH), round_to=2)
     print(summary[["mean", "sd", "ess_bulk", "r_hat"]].assign(truth=TRUTH).to_string())
     print(diagnose(idata))

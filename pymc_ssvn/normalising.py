@@ -34,7 +34,7 @@ def sample_doubtful_priors(model: pm.Model) -> xr.DataTree | None:
     needed = set(ancestors([model[name] for name in names], model.observed_RVs))
     prior = _without_data(model, [rv for rv in model.free_RVs if rv in needed])
     start = {var.name: point[var.name] for var in prior.value_vars}
-    step, chains = SSVN(model=prior, initial_point=start), []
+    step, chains = SSVN(model=prior, initial_point=start), list[list[dict]]()
     for rng in np.random.default_rng(0).spawn(CHAINS):
         step.set_rng(rng)
         step.stop_tuning()

@@ -11,6 +11,7 @@ ROOT = Path(pymc_ssvn.__file__).parent
 # Each may import those before it.
 WITHOUT_PYMC = ["core", "stein", "search", "laplace", "proposal", "chain", "sampler"]
 LAYERS = [*WITHOUT_PYMC, "results", "model", "adapter"]
+MODEL_LAYERS = ["graph", "engine", "calls"]
 
 
 def imported(path):
@@ -28,3 +29,10 @@ def test_a_folder_imports_only_those_below_it(layer):
     assert ours <= set(LAYERS[: LAYERS.index(layer) + 1])
     if layer in WITHOUT_PYMC:
         assert not {"pymc", "pytensor"} & {name[0] for name in names}
+
+
+@pytest.mark.parametrize("layer", MODEL_LAYERS)
+def test_so_do_the_folders_of_model(layer):
+    names = [name for path in (ROOT / "model" / layer).glob("*.py") for name in imported(path)]
+    ours = {name[2] for name in names if name[:2] == ["pymc_ssvn", "model"]}
+    assert layer in ours <= set(MODEL_LAYERS[: MODEL_LAYERS.index(layer) + 1])

@@ -91,7 +91,9 @@ class SharedWarmUp:
                 with suppress(OSError):  # the others then warm up for themselves
                     path.with_suffix(".part").write_bytes(saved)
                     path.with_suffix(".part").replace(path)
-        return self._loads(saved)[1]  # as the others get it, to the layout of its arrays
+        _, result, lessons = self._loads(saved)  # as the others get it, or the draws could differ
+        self.target.learn(lessons)
+        return result
 
     def _replay(self, saved: bytes) -> WarmUp:
         stages, result, lessons = self._loads(saved)

@@ -29,7 +29,13 @@ class Cost(NamedTuple):
 class Meter:
     """What a gradient costs, and what the model has cost so far. This one suits any cheap model."""
 
-    cost, spent = Cost(20 * NUMPY_CALL, NUMPY_CALL), 0.0
+    @property
+    def cost(self) -> Cost:
+        return Cost(20 * NUMPY_CALL, NUMPY_CALL)
+
+    @property
+    def spent(self) -> float:
+        return 0.0
 
     def expect(self, n_calls: float) -> None:
         """Is told that so many calls will be made one at a time."""

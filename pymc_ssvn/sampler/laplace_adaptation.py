@@ -13,7 +13,7 @@ from pymc_ssvn.core.work import NUMPY_CALL, Cost
 from pymc_ssvn.laplace.conditional import Newton
 from pymc_ssvn.laplace.marginal import Approximation, Marginal, only_mode
 from pymc_ssvn.laplace.sparsity import MOST_PRODUCTS, Sparsity
-from pymc_ssvn.sampler import pool_adaptation
+from pymc_ssvn.sampler import pool_preparation
 from pymc_ssvn.sampler.adaptation import EnsembleStats, Estimate, Preparation, RunawayError
 from pymc_ssvn.sampler.mixing import balanced_log_evidence
 from pymc_ssvn.sampler.pool_adaptation import PoolAdaptation
@@ -39,7 +39,7 @@ def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> P
 
     def least_work(n_products: int) -> Estimate:
         fit = _fit_work(problem.meter.cost, problem.dim, n_products)
-        tuning = pool_adaptation.tuning_work(
+        tuning = pool_preparation.tuning_work(
             Cost(0, fit * (2 * n + 1)), n, 2 * n + 1, settings.n_particles
         )
         return Estimate(tuning, _work(problem.meter.cost, fit, 1, 1))
@@ -69,7 +69,7 @@ def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> P
         return None
     marginal, cost = Marginal(newton, first), Cost(0, fit_work * (2 * n + 1))
     with suppress(NoFiniteStartError, RunawayError):  # faults of the approximation, perhaps
-        inner = yield from pool_adaptation.searched(problem, marginal, scales, cost, settings, rng)
+        inner = yield from pool_preparation.searched(problem, marginal, scales, cost, settings, rng)
         # Other scales may have blurred two modes of the effects into one.
         fit = marginal.approximation(inner.findings.centres[:1])
         draws, searches = starts[:0], [other.findings for other in problem.tried]

@@ -9,7 +9,7 @@ from scipy.special import expit
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import TINY
 
-SLOWEST = 3
+SLOWEST = 3  # coordinates, whose autocorrelation is summed
 APART = 0.9  # of the furthest that one path's mean rank can lie from the middle
 
 

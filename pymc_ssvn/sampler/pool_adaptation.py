@@ -2,16 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from pymc_ssvn.chain.hamiltonian import Trajectories
 from pymc_ssvn.chain.jumps import STEEPNESS, JumpChain, JumpPlan
 from pymc_ssvn.chain.newton import NewtonStep
-from pymc_ssvn.core.angles import OneTurn, wrapped
 from pymc_ssvn.core.interface import Array, Index, Target
 from pymc_ssvn.core.troubles import Kind
 from pymc_ssvn.core.work import SECOND, Cost
@@ -26,102 +22,22 @@ from pymc_ssvn.proposal.slices import SliceProducts
 from pymc_ssvn.sampler.adaptation import (
     MOST_SPREAD,
     EnsembleStats,
-    Estimate,
-    Preparation,
     RunawayError,
 )
-from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.ensemble import Ensemble
-from pymc_ssvn.sampler.history import FEWEST_CYCLES, KEPT, History
-from pymc_ssvn.sampler.problem import RUN_DRAWS, Problem
+from pymc_ssvn.sampler.history import KEPT, History
+from pymc_ssvn.sampler.problem import RUN_DRAWS
 from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.search.climb import CONTENDING, hopeful, local_precision, log_mass
+from pymc_ssvn.search.climb import local_precision, log_mass
 from pymc_ssvn.search.modes import Modes
-from pymc_ssvn.search.multistart import Search, climb_work, find_modes, first_round
-from pymc_ssvn.search.scouts import Scouting
 from pymc_ssvn.search.start import representatives
 
-MOST_DIMENSIONS = 200  # a pool's matrices would fill the memory
 SAMPLES = 256  # in a cycle, and in proportion for more particles than usual
 MOST_ENTANGLEMENT = 1e11  # beyond which the posterior is taken for improper
 POOR_EFFICIENCY = 0.25  # below which the particles need trajectories to keep moving
 EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat around this
 MOST_JUMPS = 48  # in a draw, which then cost about as much as a trajectory
 LOCAL_CHANCES, MOST_LOCAL_STEPS = 4, 64  # in a draw; they are taken only where the pool is thin
-
-
-def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> Preparation:
-    target, cost, dim = problem.target, problem.meter.cost, problem.dim
-    if dim > MOST_DIMENSIONS:
-        return None
-    run = (
-        RUN_DRAWS
-        * EFFECTIVE_JUMPS
-        * (_logp_work(cost, target.gradient_calls) + _density_work(dim, SAMPLES))
-    )
-    tuning = tuning_work(cost, dim, target.gradient_calls, settings.n_particles)
-    # A pool looks efficient even where it misses a funnel's neck, so it is doubted beforehand.
-    run *= 2 ** (problem.n_in_funnels / 2)
-    if problem.is_conditional:  # each draw's jumps are then a batch of their own, and it steps too
-        run += RUN_DRAWS * (cost.call + SECOND / 1000) + cost.serial(RUN_DRAWS * LOCAL_CHANCES)
-    yield Estimate(tuning, run)
-    scouts = settings.scouts(problem)
-    adaptation = yield from searched(problem, target, None, cost, settings, rng, scouts)
-    problem.on_found(adaptation.findings.centres)
-    return adaptation
-
-
-def tuning_work(cost: Cost, dim: int, gradient_calls: int, n_particles: int) -> float:
-    """Of the search and the fewest cycles."""
-    n_climbs = first_round(n_particles, dim, gradient_calls, cost)
-    cycle = _cycle_algebra(dim) + SAMPLES * _logp_work(cost, gradient_calls)
-    return n_climbs * climb_work(cost, dim, gradient_calls) + FEWEST_CYCLES * cycle
-
-
-def _cycle_algebra(dim: int) -> float:
-    return SECOND / 100 * (1 + (dim / 25) ** 2 + (dim / 40) ** 3)
-
-
-def _density_work(dim: int, n_components: int) -> float:
-    return (n_components + 10) * (10 + dim**2 / 40)
-
-
-def _logp_work(cost: Cost, gradient_calls: int) -> float:
-    return cost.point / max(gradient_calls, 2)
-
-
-def searched(
-    problem: Problem,
-    target: Target,
-    axes: Index | None,
-    cost: Cost,
-    settings: Settings,
-    rng: np.random.Generator,
-    scouts: Callable[[], Scouting] | None = None,
-) -> Generator[Block, None, "PoolAdaptation"]:
-    """Find the modes of `target`, which is the model's own or its marginal over `axes`."""
-    dim, starts = problem.dim if axes is None else len(axes), partial(problem.starts, target, axes)
-    search = Search(starts, settings.n_particles, 1, scouts)
-    if settings.wide_search and problem.earlier is None:
-        n_first = first_round(
-            settings.n_particles, dim, target.gradient_calls, cost if scouts else None
-        )
-        search = Search(starts, n_first, scouts=scouts)
-    rounds = find_modes(target, search, problem.angles, rng)
-    while True:
-        try:
-            ends = next(rounds)
-        except StopIteration as stop:
-            modes, ends = stop.value, stop.value.ends
-            break
-        if axes is None:
-            yield Block.showing(ends.position[0], ends.logp[0], EnsembleStats(np.median(ends.logp)))
-    if len(problem.angles):
-        target = OneTurn(target, problem.angles, ends.position[hopeful(ends, CONTENDING)])
-        modes = replace(modes, ends=replace(ends, position=target.wrap(ends.position)))
-    earlier = np.empty((0, problem.dim)) if problem.earlier is None else problem.earlier
-    earlier = wrapped(target, earlier[:, slice(None) if axes is None else axes])
-    return PoolAdaptation(target, modes, cost, settings, earlier, rng, problem.is_conditional)
 
 
 class PoolAdaptation:
@@ -150,7 +66,7 @@ class PoolAdaptation:
         shape = Shape.from_precision(best.position[0], local_precision(best)[0])
         first_points = ends[np.union1d(picked, modes.best_rows[: 2 * n])]
 
-        self.axes, self.cycle_algebra = np.arange(len(shape.mean)), _cycle_algebra(len(shape.mean))
+        self.axes, self.cycle_algebra = np.arange(len(shape.mean)), cycle_algebra(len(shape.mean))
         self.ensemble = Ensemble(target, ends[picked], settings.update)
         self.shapes = ShapeFitter(shape, n)
         self.pool = Pool(target, first_points, shape, slices, n)
@@ -220,8 +136,8 @@ class PoolAdaptation:
         history, dim = self.history, len(self.axes)
         if history.is_running_away or self.findings.unfinished_axis is not None:
             return 0.0
-        density = _density_work(dim, len(self.pool.local))
-        jump = _logp_work(self._cost, self.target.gradient_calls) + density
+        density = density_work(dim, len(self.pool.local))
+        jump = logp_work(self._cost, self.target.gradient_calls) + density
         n_jumps = RUN_DRAWS * EFFECTIVE_JUMPS / history.efficiency
         return n_jumps * jump + self._cost.serial(self.serial_calls)
 
@@ -250,7 +166,9 @@ class PoolAdaptation:
     def stats(self) -> EnsembleStats:
         history = self.history
         pool = len(self.pool.local), history.efficiency, history.thin_mass
-        return EnsembleStats(history.cycles[-1].median_logp, self.kind, *pool, *self.findings.stats)
+        return EnsembleStats(
+            history.cycles[-1].median_logp, self.kind, *pool, **self.findings.stats
+        )
 
     def typical_point(self) -> tuple[Array, float]:
         return self.particles[0], self.ensemble.typical.logp[0]
@@ -314,3 +232,15 @@ def _is_triangular(n: int) -> bool:
     """1, 3, 6, 10 and so on."""
     root = math.isqrt(2 * n)
     return n > 0 and root * (root + 1) == 2 * n
+
+
+def cycle_algebra(dim: int) -> float:
+    return SECOND / 100 * (1 + (dim / 25) ** 2 + (dim / 40) ** 3)
+
+
+def density_work(dim: int, n_components: int) -> float:
+    return (n_components + 10) * (10 + dim**2 / 40)
+
+
+def logp_work(cost: Cost, gradient_calls: int) -> float:
+    return cost.point / max(gradient_calls, 2)

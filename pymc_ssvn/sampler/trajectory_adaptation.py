@@ -158,9 +158,7 @@ class TrajectoryAdaptation:
 
     @property
     def stats(self) -> EnsembleStats:
-        return EnsembleStats(
-            float(np.median(self._here[1])), self.kind, 0, 0, 1, *self.findings.stats
-        )
+        return EnsembleStats(float(np.median(self._here[1])), self.kind, **self.findings.stats)
 
     def typical_point(self) -> tuple[Array, float]:
         return self.particles[0], self._here[1][0]

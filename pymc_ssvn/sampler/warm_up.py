@@ -1,11 +1,12 @@
 """Warm-up: works on the kind of chain that promises the cheapest run, until that one is ready."""
 
 import math
+import sys
 from collections.abc import Generator
 
 import numpy as np
 
-from pymc_ssvn.sampler import laplace_adaptation, pool_adaptation, trajectory_adaptation
+from pymc_ssvn.sampler import laplace_adaptation, pool_preparation, trajectory_adaptation
 from pymc_ssvn.sampler.adaptation import Adaptation, Preparation, Stage
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.problem import Problem
@@ -18,7 +19,7 @@ WarmUp = Generator[Block, None, Adaptation]
 
 
 def warm_up(problem: Problem, settings: Settings, rng: np.random.Generator) -> WarmUp:
-    kinds = (pool_adaptation, laplace_adaptation, trajectory_adaptation)
+    kinds = (pool_preparation, trajectory_adaptation, laplace_adaptation)
     trials = [Trial(problem, kind.prepare(problem, settings, rng)) for kind in kinds]
     while not (best := min(trials, key=Trial.promise)).is_over:
         if shown := best.advance(rng):
@@ -41,10 +42,12 @@ class Trial:
         """The work of a run, as hopefully as its budget allows; then its work as it stands."""
         if self.adaptation is None or not self._n_cycles:
             return self._least_work, math.inf if self.is_over else 0.0
-        work = min(self.adaptation.work, np.finfo(float).max)
-        if self.is_over:
-            return work if self.adaptation.is_ready else math.inf, work
-        return min(work, max(self._least_work, self._spent / TRIAL_SHARE)), work
+        hope = work = self.adaptation.work
+        if not self.is_over:
+            hope = min(work, max(self._least_work, self._spent / TRIAL_SHARE))
+        elif not self.adaptation.is_ready:
+            hope = math.inf
+        return hope, min(work, sys.float_info.max)  # any trial beats one that declined
 
     def advance(self, rng: np.random.Generator) -> Block | None:
         if self.adaptation is None:

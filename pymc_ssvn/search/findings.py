@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
@@ -45,6 +46,11 @@ class Findings:
         return bool(np.count_nonzero(self.weights) > 1)
 
     @property
-    def stats(self) -> tuple[int, int, int, int, float]:
-        counts = len(self.centres), self.n_climbs, self.n_screened, self.reach.n_held
-        return *counts, self.reach.missable_share
+    def stats(self) -> dict[str, Any]:
+        """Under their names in `sample_stats`."""
+        counts = {
+            "n_modes": len(self.centres),
+            "n_climbs": self.n_climbs,
+            "n_held": self.reach.n_held,
+        }
+        return counts | {"n_screened": self.n_screened, "missable_share": self.reach.missable_share}

@@ -6,6 +6,8 @@ would favour wide modes: a narrow one's basin lies lower.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ FEWEST_SCOUTS = 16
 MOST_SCOUTS = 2000  # find a mode that one prior draw in 500 leads to, 49 times in 50
 SEARCH_WORK = 1.5 * SECOND
 MOST_STEPS = 120
+MOST_ELEMENTS = 2**18  # in the positions of the scouts that are out at once
 MEMORY = 5  # steps, from which L-BFGS estimates the curvature
 FIRST_STRIDE = 0.02  # of Newton's step at a known mode; all of it could overshoot a narrower one
 CONVERGED_GAIN = 0.01  # in logp
@@ -45,9 +48,14 @@ class Scouting(NamedTuple):
 
     def send(self, climb: Callable[[Array], Scouts]) -> Scouts:
         """How far the first ones had to go tells how many can follow."""
-        scouts = climb(self.draws[: self.least])
+
+        def climbed(draws: Array) -> Scouts:
+            size = MOST_ELEMENTS // draws.shape[1] + 1
+            return reduce(add, (climb(draws[i : i + size]) for i in range(0, len(draws), size)))
+
+        scouts = climbed(self.draws[: self.least])
         n = int(min(self.gradients / scouts.n_gradients.mean(), len(self.draws)))
-        return scouts + climb(self.draws[self.least : n]) if n > self.least else scouts
+        return scouts + climbed(self.draws[self.least : n]) if n > self.least else scouts
 
 
 def affordable_gradients(cost: Cost, dim: int) -> float:

@@ -56,11 +56,15 @@ class NoiseGuard:
         change = np.nan_to_num(np.abs(nearby - logp), posinf=0)
         by_side = change[1:].reshape(len(NUDGES), 2, 2, -1).max(axis=2)
         first = (by_side.max(axis=1) > SOME_CHANGE).argmax(axis=0)
-        jump = by_side.min(axis=1)[first, np.arange(len(logp))]  # a true step has one side only
-        # A likelihood that is simulated differs at the very same point, and is no such case.
-        return (change[0] < SOME_CHANGE * (1 + np.abs(logp))) & (
-            jump > SUSPICIOUS + np.abs(logp) / 1e6
+        near, far = (
+            by_side[np.minimum(first + i, len(NUDGES) - 1), :, np.arange(len(logp))] for i in (0, 1)
         )
+        jump = np.minimum(
+            near.max(axis=1), np.maximum(near, far).min(axis=1)
+        )  # a true step has one side
+        # A likelihood that is simulated differs at the very same point, and is no such case.
+        is_repeatable = change[0] < SOME_CHANGE * (1 + np.abs(logp))
+        return is_repeatable & (jump > SUSPICIOUS + SOME_CHANGE * np.abs(logp))
 
 
 def _are_suspect(record: Record, position: Array, logp: Array) -> Mask:

@@ -112,7 +112,7 @@ def _switch(condition: Any, if_true: Any, if_false: Any) -> Any:
 
 def _combined(ufunc: Any, inputs: tuple) -> Any:
     """The constants first, and then from the smallest, so that few passes are long ones."""
-    terms = [x for x in inputs if isinstance(x, Batch)]
+    terms: list[Any] = [x for x in inputs if isinstance(x, Batch)]
     if constants := [x for x in inputs if not isinstance(x, Batch)]:
         constant = reduce(ufunc, constants)
         if not terms or (single := _single_value(constant)) is None:

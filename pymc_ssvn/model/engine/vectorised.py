@@ -85,8 +85,8 @@ class Vectorised:
             found = self.program.run(errors, rng, chunk, chunk, *(x[rows] for x in more), *common)
             for result, value in zip(results, found, strict=True):
                 result[rows] = value
-            for row, error in errors.items():
-                note_failure(error, chunk[row], failures)
+            for row, raised in errors.items():
+                note_failure(raised, chunk[row], failures)
                 for result in results:
                     result[begin + row] = np.nan
         return results

@@ -20,7 +20,7 @@ from pytensor.tensor.random.type import RandomType
 from scipy import sparse
 
 from pymc_ssvn.model.graph.layout import Point
-from pymc_ssvn.model.graph.rewrites import rounding_error, simplified
+from pymc_ssvn.model.graph.rewrites import rounding_error, simplified, without_compiler
 
 MOST_ROUNDING = 1.0  # in logp; a point with more is ruled out
 TRANSPARENT = ("pytensor.", "pymc.distributions.", "pymc.logprob.", "pymc.math", "pymc.pytensorf")
@@ -76,7 +76,8 @@ class FlatGraph:
         return {name: sha256(b"".join(sorted(part))).hexdigest() for name, part in parts.items()}
 
     def flatten(self, graph: Variable, position: TensorVariable | None = None) -> TensorVariable:
-        return rewrite_pregrad(*self.joined([graph], position))
+        with without_compiler():
+            return rewrite_pregrad(*self.joined([graph], position))
 
     def joined(self, graphs: list[Variable], position: TensorVariable | None = None) -> list[Any]:
         """The same with no rewrites, for graphs that will not be differentiated."""

@@ -1,10 +1,11 @@
 """Rewrites of logp that PyTensor lacks."""
 
 import sys
+from contextlib import AbstractContextManager
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor import scalar
+from pytensor import config, scalar
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
@@ -25,7 +26,13 @@ def lowered(outputs: list[Variable]) -> list[Variable]:
 
 def rewritten(outputs: list[Variable], *tags: str) -> list[Variable]:
     """A copy with the same inputs."""
-    return rewrite_graph(clone_replace(outputs), tags, clone=False)
+    with without_compiler():
+        return rewrite_graph(clone_replace(outputs), tags, clone=False)
+
+
+def without_compiler() -> AbstractContextManager:
+    """Under PyMC 5, PyTensor would compile C for each constant that it folds."""
+    return config.change_flags(cxx="")
 
 
 def simplified(logp: TensorVariable) -> TensorVariable:

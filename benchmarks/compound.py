@@ -1,0 +1,85 @@
+"""SSVN beside other step methods, against the steps that PyMC would assign."""
+
+import time
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+from benchmarks import table, targets
+from benchmarks.samplers import DRAWS, OPTIONS
+from pymc_ssvn import SSVN
+
+
+def selection(rng):
+    """A regression with 12 binary indicators."""
+    x = rng.normal(size=(100, 12))
+    beta = pm.Bernoulli("used", 0.5, shape=12) * pm.Normal("beta", shape=12)
+    pm.Normal("y", x @ beta, pm.HalfNormal("noise"), observed=rng.normal(x[:, :3].sum(axis=1)))
+
+
+def switch_point(rng):
+    year, rates = np.arange(100), pm.Exponential("rates", 0.5, shape=2)
+    rate = pm.math.switch(year < pm.DiscreteUniform("switch", 0, 99), rates[0], rates[1])
+    pm.Poisson("y", rate, observed=rng.poisson(np.where(year < 40, 3, 1)))
+
+
+def imputed_counts(rng):
+    x = rng.normal(size=60)
+    y = np.ma.masked_where(np.arange(60) < 5, rng.poisson(np.exp(1 + x / 2)))
+    pm.Poisson("y", pm.math.exp(pm.Normal("level") + pm.Normal("slope") * x), observed=y)
+
+
+def labels(rng):
+    """A mixture of two."""
+    label = pm.Bernoulli("label", pm.Beta("share", 2, 2), shape=30)
+    means = pm.Normal("means", [-2, 2], 0.7)
+    pm.Normal(
+        "y",
+        means[label],
+        pm.LogNormal("width", 0, 0.3),
+        observed=rng.normal(rng.choice([-2, 2], 30)),
+    )
+
+
+def groups_with_a_switch(rng):
+    after = np.arange(20) >= pm.DiscreteUniform("switch", 0, 19)
+    level = pm.Normal("level", pm.Normal("mean"), pm.HalfNormal("scale"), shape=(40, 1))
+    y = rng.normal(rng.normal(0, 0.5, (40, 1)) + 0.4 * (np.arange(20) >= 8))
+    pm.Normal("y", level + pm.Normal("change") * after, 1, observed=y)
+
+
+def bart(rng):
+    """With a linear part."""
+    import pymc_bart
+
+    x, treated = rng.uniform(-2, 2, (200, 2)), rng.integers(2, size=200) - 0.5
+    y = rng.normal(np.sin(2 * x[:, 0]) + 0.7 * treated, 0.3)
+    mean = pymc_bart.BART("trees", x, y, m=10) + pm.Normal("effect") * treated
+    pm.Normal("y", mean, pm.HalfNormal("noise"), observed=y)
+
+
+MODELS = [selection, switch_point, imputed_counts, labels, groups_with_a_switch, bart]
+
+
+def _run(target, ours):
+    """Seconds with compilation and without, and the draws of what SSVN would sample."""
+    with targets.build(target)[0] as model:
+        names, start = [model.values_to_rvs[var].name for var in SSVN().vars], time.perf_counter()
+        idata = pm.sample(DRAWS, chains=2, step=SSVN() if ours else None, random_seed=1, **OPTIONS)
+    draws = np.dstack([idata.posterior[name].values.reshape(2, DRAWS, -1) for name in names])
+    ess = min(
+        min(az.ess(x), az.ess(x, method="tail", prob=(0.05, 0.95)))
+        for x in draws.transpose(2, 0, 1)
+    )
+    seconds = idata.sample_stats.attrs["sampling_time"]
+    return f"{table.text(float(ess / seconds))} / {table.text(time.perf_counter() - start)}", draws
+
+
+def run():
+    table.header("speed / seconds in all", "with SSVN", "PyMC's own", "disagreement")
+    for target in MODELS:
+        (ours, theirs), draws = zip(*(_run(target, x) for x in (True, False)), strict=True)
+        errors = [[az.mcse(x) for x in one.transpose(2, 0, 1)] for one in draws]
+        z = np.abs(draws[0].mean(axis=(0, 1)) - draws[1].mean(axis=(0, 1))) / np.hypot(*errors)
+        table.row(target.__name__.replace("_", " "), ours, theirs, float(z.max()))
