@@ -19,7 +19,7 @@ WITHOUT = {
     "nothing": {},
     "sSVN update": {"update": lambda target, points, rng: (points.position, points.logp)},
     "wide search": {"wide_search": False},
-    "autoregressive proposal": {"autoregressive": False},
+    "triangular map": {"triangular": False},
     "local steps": {"local_steps": False},
     "Laplace": {"laplace": False},
 }

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-from pymc_ssvn.core.interface import Points
+from pymc_ssvn.core.interface import NO_AXES, Points
 from pymc_ssvn.sampler.problem import Problem
 from pymc_ssvn.sampler.sampler import Sampler
 from pymc_ssvn.sampler.settings import Settings
@@ -15,7 +15,7 @@ from pymc_ssvn.stein.update import SteinUpdate
 class Banana:
     """x is standard normal, and y is normal around x² with standard deviation 0.5."""
 
-    n_curvatures = gradient_calls = 1
+    n_curvatures, gradient_calls, bounded = 1, 1, NO_AXES
 
     def exact(self, n, rng):
         x, noise = rng.standard_normal((2, n))
@@ -64,7 +64,7 @@ class Lopsided:
 class Groups:
     """A log scale and a mean, both standard normal, and then logistic effects."""
 
-    n_curvatures = gradient_calls = 1
+    n_curvatures, gradient_calls, bounded = 1, 1, NO_AXES
 
     def __init__(self, n_effects=4):
         self.n_effects = n_effects
@@ -96,7 +96,7 @@ class Groups:
 class Logistic:
     """Independent standard logistic coordinates, whose tails a Gaussian does not cover."""
 
-    n_curvatures = gradient_calls = 1
+    n_curvatures, gradient_calls, bounded = 1, 1, NO_AXES
 
     def logp(self, position):
         return (position - 2 * np.logaddexp(0, position)).sum(axis=1)

@@ -18,6 +18,7 @@ from scipy.sparse import csr_matrix
 from pymc_ssvn import SSVN
 from pymc_ssvn.model.calls import dispatch, serial
 from pymc_ssvn.model.engine.compiled import Compiled
+from pymc_ssvn.model.graph.rewrites import without_compiler
 from tests import test_derivatives, test_gauss_newton, test_geometry, test_priors
 from tests.black_boxes import BlackBox
 from tests.checks import assert_follows, sample, target_of
@@ -142,7 +143,8 @@ BUILDERS |= {
 def test_the_engines_agree(name):
     with pm.Model() as model:
         BUILDERS[name]()
-    batched, looped = target_of(model), target_of(model, mode="FAST_COMPILE")
+    with without_compiler():
+        batched, looped = target_of(model), target_of(model, mode="FAST_COMPILE")
     centre = batched.layout.flatten(model.initial_point())
     position = centre + np.random.default_rng(1).normal(0, 0.5, (7, len(centre)))
     tolerance = 1e-4 if name == "single_precision" else 1e-9

@@ -15,6 +15,7 @@ Leapfrogged = tuple[Array, Array, Array, Array, Array, float]
 # Workers finish a batch of this size as soon as a smaller one, so a short one is worth filling
 # with points that may be needed next. It is fixed, as draws must not depend on the workers.
 FULL_BATCH = 64
+NO_AXES: Index = np.arange(0)
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,10 @@ class Target(Protocol):
     @property
     def gradient_calls(self) -> int:
         """How many evaluations a gradient takes: 1, unless it is by finite differences."""
+
+    @property
+    def bounded(self) -> Index:
+        """The axes that may be logits. It is a hint, on which no result depends."""
 
     def logp(self, position: Array) -> Array: ...
 

@@ -35,6 +35,7 @@ class Marginal:
 
     def __init__(self, newton: Newton, first: Conditionals) -> None:
         self.approximation = Approximation(newton, first)
+        self.bounded = np.flatnonzero(np.isin(newton.scale_axes, newton.target.bounded))
         self.gradient_calls = 2 * len(newton.scale_axes) + 1
 
     def logp(self, position: Array) -> Array:

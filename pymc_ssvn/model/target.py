@@ -56,7 +56,7 @@ class ModelTarget(Meter):
         checkpoint: Any = None,
         on_progress: Callable[[int], None] = _ignore,
     ) -> None:
-        self.layout = layout
+        self.layout, self.bounded = layout, layout.bounded
         workers = None if executor is None else Workers(executor)
         self._graph = graph = FlatGraph(model, layout.variables, point)
         store = None if checkpoint is None else Checkpoint(checkpoint, graph.identity())

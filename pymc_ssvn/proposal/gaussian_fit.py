@@ -17,14 +17,16 @@ class ShapeFitter:
 
     def __init__(self, first_guess: Shape, n_particles: int) -> None:
         self.moments = self.scores = first_guess
+        self.remembered = (first_guess.root[:0], first_guess.root[:0])  # positions and gradients
         self._batches: deque[tuple[Array, Array]] = deque(
             maxlen=REMEMBERED_POINTS // n_particles + 1
         )
 
     def update(self, position: Array, gradient: Array) -> None:
         self._batches.append((position, gradient))
-        remembered = map(np.concatenate, zip(*self._batches, strict=True))
-        self.moments, self.scores = fit_shapes(self.scores, *remembered)
+        position, gradient = map(np.concatenate, zip(*self._batches, strict=True))
+        self.remembered = position, gradient
+        self.moments, self.scores = fit_shapes(self.scores, position, gradient)
 
 
 def fit_shapes(previous: Shape, position: Array, gradient: Array) -> tuple[Shape, Shape]:

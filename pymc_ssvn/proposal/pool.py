@@ -7,14 +7,14 @@ import numpy as np
 from pymc_ssvn.core.angles import OneTurn
 from pymc_ssvn.core.interface import Array, Index, Points, Rows, Target
 from pymc_ssvn.core.linalg import TINY
-from pymc_ssvn.proposal.autoregressive import Autoregressive
 from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.proposal.langevin import TIMES, LangevinGaussians
 from pymc_ssvn.proposal.mixture import Distribution, Mixture
 from pymc_ssvn.proposal.slices import NEGLIGIBLE_WEIGHT
+from pymc_ssvn.proposal.triangular import Triangular
 
 # The broad components come first, in this order.
-GAUSSIAN, SLICES, AUTOREGRESSIVE, STUDENT, STRETCHED, N_BROAD = range(6)
+GAUSSIAN, SLICES, MAP, STUDENT, STRETCHED, N_BROAD = range(6)
 DEFENSIVE_WEIGHT = 0.03  # the least for the last two: it bounds a weight where all others are thin
 DORMANT_WEIGHT = 0.002  # the least for the others, from which EM can revive them in one cycle
 NEWCOMER_WEIGHT = 0.3  # the most for a cycle's new components together, or for a new fit
@@ -124,13 +124,13 @@ class Pool:
     def set_shapes(self, moments: Shape, scores: Shape) -> None:
         gaussian, student = Gaussian(scores), HeavyTailed(moments)
         self.broad[GAUSSIAN], self.broad[STUDENT] = gaussian, student
-        if not isinstance(self.broad[AUTOREGRESSIVE], Autoregressive):  # stand-ins, until a fit
-            self.broad[AUTOREGRESSIVE], self.broad[STRETCHED] = gaussian, student
+        if not isinstance(self.broad[MAP], Triangular):  # stand-ins, until a fit
+            self.broad[MAP], self.broad[STRETCHED] = gaussian, student
 
-    def set_autoregressive(self, fitted: Autoregressive) -> None:
-        self.broad[AUTOREGRESSIVE], self.broad[STRETCHED] = fitted, replace(fitted, stretched=True)
+    def set_map(self, fitted: Triangular) -> None:
+        self.broad[MAP], self.broad[STRETCHED] = fitted, replace(fitted, stretched=True)
         weights = self._records.weight.copy()
-        weights[AUTOREGRESSIVE] = max(weights[AUTOREGRESSIVE], NEWCOMER_WEIGHT)
+        weights[MAP] = max(weights[MAP], NEWCOMER_WEIGHT)
         self._set_weights(weights)
 
     def _refit(self, densities: Array, exploring: Array, importance: Array) -> None:

@@ -11,7 +11,6 @@ from pymc_ssvn.chain.newton import NewtonStep
 from pymc_ssvn.core.interface import Array, Index, Target
 from pymc_ssvn.core.troubles import Kind
 from pymc_ssvn.core.work import SECOND, Cost
-from pymc_ssvn.proposal.autoregressive_fit import AutoregressiveFitter
 from pymc_ssvn.proposal.gaussian import Shape
 from pymc_ssvn.proposal.gaussian_fit import ShapeFitter
 from pymc_ssvn.proposal.growth import grow
@@ -19,6 +18,7 @@ from pymc_ssvn.proposal.mixture import Distribution
 from pymc_ssvn.proposal.pool import GAUSSIAN, SLICES, USUAL_PARTICLES, Pool, capacity
 from pymc_ssvn.proposal.screening import Emulator, Screened
 from pymc_ssvn.proposal.slices import SliceProducts
+from pymc_ssvn.proposal.triangular_fit import TriangularFitter
 from pymc_ssvn.sampler.adaptation import (
     MOST_SPREAD,
     EnsembleStats,
@@ -72,11 +72,11 @@ class PoolAdaptation:
         self.pool = Pool(target, first_points, shape, slices, n)
         self.history = History()
         self._evaluated: deque[tuple[Array, Array]] = deque(maxlen=KEPT)  # samples and their logp
-        self._fitter = AutoregressiveFitter()
+        self._fitter = TriangularFitter(target, len(shape.mean))
         self._earlier, self._informed = rng.permutation(earlier), False
         if len(earlier):
             self._fitter.remember(earlier)
-            self._fit_autoregressive(rng)
+            self._fit_map(rng)
 
     def cycle(self, rng: np.random.Generator) -> None:
         self._check_range()
@@ -119,7 +119,7 @@ class PoolAdaptation:
         most = n if self.target.gradient_calls == 1 else n // 2  # Hessians by differences are dear
         grow(pool, self.target, position, coverage, moments, most, place, rng)
         if _is_triangular(history.n_cycles - 1) and not history.is_simple:  # ever more rarely
-            self._fit_autoregressive(rng)
+            self._fit_map(rng)
 
     @property
     def particles(self) -> Array:
@@ -217,9 +217,9 @@ class PoolAdaptation:
         whiten[nearest_local < 0] = self.shapes.scores.whiten
         return whiten.mT @ whiten
 
-    def _fit_autoregressive(self, rng: np.random.Generator) -> None:
-        if self.settings.autoregressive and (fitted := self._fitter.fit(rng)):
-            self.pool.set_autoregressive(fitted)
+    def _fit_map(self, rng: np.random.Generator) -> None:
+        if self.settings.triangular and (fitted := self._fitter.fit(self.shapes.remembered, rng)):
+            self.pool.set_map(fitted)
 
 
 def floats_needed(n_particles: int, dim: int) -> int:

@@ -3,19 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from pymc_ssvn.core.interface import Array, Index, Target
+from pymc_ssvn.core.interface import NO_AXES, Array, Index, Target
 from pymc_ssvn.core.troubles import USUAL_DRAWS, Kind
 from pymc_ssvn.core.work import Meter
 from pymc_ssvn.sampler.adaptation import Adaptation, Stage
 
 RUN_DRAWS = 4 * USUAL_DRAWS  # what a choice is priced for; the draws must not depend on `draws`
 EFFICIENCY = 0.4  # effective draws for each draw that is dear, which is about what NUTS gives
-
-
-def _no_axes() -> Index:
-    return np.empty(0, dtype=np.intp)
 
 
 @dataclass(frozen=True)
@@ -26,9 +20,11 @@ class Problem:
     prior: Callable[[int], Array] | None = None  # its draws, unless the search is to stay local
     meter: Meter = field(default_factory=Meter)
     earlier: Array | None = None  # the draws of an earlier run
-    angles: Index = field(default_factory=_no_axes)
-    scales: Index = field(default_factory=_no_axes)  # few, given which the rest may be Gaussian
-    positives: Index = field(default_factory=_no_axes)  # among which are the necks of any funnels
+    angles: Index = field(default_factory=NO_AXES.copy)
+    scales: Index = field(default_factory=NO_AXES.copy)  # few, given which the rest may be Gaussian
+    positives: Index = field(
+        default_factory=NO_AXES.copy
+    )  # among which are the necks of any funnels
     n_in_funnels: int = 0  # coordinates whose spread is set by a scale
     is_conditional: bool = False
     announce: Callable[[Stage, Kind | None], None] = lambda stage, kind: None

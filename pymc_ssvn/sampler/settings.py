@@ -20,7 +20,7 @@ class Settings:
     n_climbs: int | None = None
     placement: Placement = neediest
     wide_search: bool = True
-    autoregressive: bool = True
+    triangular: bool = True
     local_steps: bool = True
     laplace: bool = True
 
@@ -29,8 +29,10 @@ class Settings:
         is_wanted = self.n_climbs or (self.wide_search and problem.earlier is None)
         if (prior := problem.prior) is None or not is_wanted:
             return None
-        least = first_round(self.n_particles, problem.dim, 1) * (problem.target.gradient_calls == 1)
-        least = self.n_climbs or max(least, FEWEST_SCOUTS)
+        calls = problem.target.gradient_calls
+        newton = first_round(self.n_particles, problem.dim, calls)
+        least = max(newton, FEWEST_SCOUTS) if calls == 1 else min(newton // 2, FEWEST_SCOUTS)
+        least = self.n_climbs or max(least, 1)
         gradients = affordable_gradients(problem.meter.cost, problem.dim)
         n_searches = RUN_DRAWS // USUAL_DRAWS if problem.is_conditional else 1  # one for each chain
         most = self.n_climbs or max(int(min(gradients / 2, MOST_SCOUTS) / n_searches), least)

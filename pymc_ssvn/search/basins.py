@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
+from pymc_ssvn.core.angles import centred
 from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
 from pymc_ssvn.core.linalg import TINY, square_root
 from pymc_ssvn.search.climb import (
@@ -19,7 +20,7 @@ from pymc_ssvn.search.climb import (
     sharpness,
 )
 from pymc_ssvn.search.findings import Reach
-from pymc_ssvn.search.scouts import Scouting, nearest_known, scout
+from pymc_ssvn.search.scouts import Scouting, nearest_known, scout, scout_by_newton
 from pymc_ssvn.search.start import representatives
 from pymc_ssvn.search.valleys import (
     VALLEY_DEPTH,
@@ -68,7 +69,10 @@ class Basins:
         landmark, covariance = self._landmarks(rng), root.T @ root
         floor = self.ends.logp.max() - HOPELESS - 3 * len(spread)  # a wide mode lies low
         guides = covariance.__rmatmul__, spread, lambda *x: landmark(*x) >= 0
-        scouts = scouting.send(lambda draws: scout(self._target, draws, *guides, floor))
+        if self._target.gradient_calls == 1:
+            scouts = scouting.send(lambda draws: scout(self._target, draws, *guides, floor))
+        else:
+            scouts = scouting.send(partial(scout_by_newton, self._target))
         n_draws, n_lost = len(scouts), 0
         scouts = scouts[(scouts.logp > -np.inf) & ~(scouts.converged & (scouts.logp < floor))]
         for turn in range(FOLLOW_UPS + 1):
@@ -158,5 +162,5 @@ def _roots(links: Index) -> Index:
 
 def _offset(start: Array, goal: Array, angles: Index) -> Array:
     offset = goal - start
-    offset[..., angles] = (offset[..., angles] + np.pi) % (2 * np.pi) - np.pi
+    offset[..., angles] = centred(offset[..., angles])
     return offset

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_ssvn.core.interface import FULL_BATCH, Array, Mask, Points, Target
+from pymc_ssvn.core.interface import FULL_BATCH, Array, Index, Mask, Points, Target
 from pymc_ssvn.core.linalg import (
     ROUNDING,
     TINY,
@@ -25,6 +25,7 @@ PATIENCE = 10  # iterations, within which a climb must look set to catch up
 MAX_ITERATIONS = 100
 CONVERGED_GAIN = 0.02  # in logp
 CONTENDING, HOPELESS = 12, 30  # below the best, in log probability: worth some care, and worth none
+TOWARDS_BOUND = 0.9  # the most of the way there that one step goes
 GROWTH, SHRINKAGE, MAX_RESCALINGS = 2.5, 0.3, 12  # of a step, in the line search
 
 
@@ -40,6 +41,8 @@ def climb(target: Target, points: Points, finely: bool = False) -> Iterator[Poin
         reach = 2 * np.maximum(offset[active], np.median(offset, axis=0))
         here, before = points[active], points.logp
         directions = _directions(here, reach)
+        if len(target.bounded):
+            directions.insert(-1, _between_bounds(here, target.bounded))
         if iteration >= STRAGGLING:
             # In a bending valley Newton's step leaves the floor, and the next returns to it.
             ahead = target.expand(here.position + directions[0])
@@ -131,6 +134,19 @@ def _directions(points: Points, reach: Array) -> list[Array]:
     damping = np.abs(slope) / (scale * reach + 1 / (1 + np.abs(slope)))
     damped = from_eigen(values, vectors) + damping[..., None] * np.eye(reach.shape[1])
     return [*directions, np.linalg.solve(damped, slope[..., None])[..., 0] / scale]
+
+
+def _between_bounds(points: Points, bounded: Index) -> Array:
+    """Newton's step with the logits undone, as they bend a valley that is straight."""
+    y, curvature = np.tanh(points.position[:, bounded] / 2), points.curvature.copy()
+    curvature[:, bounded, bounded] -= y * points.gradient[:, bounded]
+    step = _newton(points.gradient, *_spectrum(replace(points, curvature=curvature)))
+    change = step[:, bounded] * (1 - y**2) / 2
+    overshoot = (np.abs(change) / (1 - np.sign(change) * y)).max(axis=1, keepdims=True)
+    share = np.fmin(TOWARDS_BOUND / overshoot, 1)
+    step *= share
+    step[:, bounded] = 2 * (np.arctanh(y + share * change) - np.arctanh(y))
+    return step
 
 
 def _search(target: Target, points: Points, directions: list[Array]) -> tuple[Array, Array]:

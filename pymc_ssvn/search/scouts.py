@@ -15,7 +15,7 @@ import numpy as np
 from pymc_ssvn.core.interface import Array, Mask, Rows, Target
 from pymc_ssvn.core.linalg import TINY, row_chunks
 from pymc_ssvn.core.work import SECOND, Cost
-from pymc_ssvn.search.climb import PATIENCE
+from pymc_ssvn.search.climb import PATIENCE, climb, is_peak
 
 FEWEST_SCOUTS = 16
 MOST_SCOUTS = 2000  # find a mode that one prior draw in 500 leads to, 49 times in 50
@@ -46,12 +46,12 @@ class Scouting(NamedTuple):
     least: int
     gradients: float
 
-    def send(self, climb: Callable[[Array], Scouts]) -> Scouts:
+    def send(self, ascend: Callable[[Array], Scouts]) -> Scouts:
         """How far the first ones had to go tells how many can follow."""
 
         def climbed(draws: Array) -> Scouts:
             size = MOST_ELEMENTS // draws.shape[1] + 1
-            return reduce(add, (climb(draws[i : i + size]) for i in range(0, len(draws), size)))
+            return reduce(add, (ascend(draws[i : i + size]) for i in range(0, len(draws), size)))
 
         scouts = climbed(self.draws[: self.least])
         n = int(min(self.gradients / scouts.n_gradients.mean(), len(self.draws)))
@@ -114,6 +114,17 @@ def scout(
         ends.position[rows[rose]] += step[rose]
         ends.logp[rows[rose]], gradient[rose] = logp[rose], new_gradient[rose]
     return ends
+
+
+def scout_by_newton(target: Target, position: Array) -> Scouts:
+    """By differences a Hessian costs only a few gradients, and saves many."""
+    ends, n_hessians = target.expand(position), np.ones(len(position))
+    if len(rows := np.flatnonzero(ends.finite)):
+        for points in climb(target, ends[rows]):
+            n_hessians[rows] += points.logp > ends.logp[rows]
+            ends = ends.with_rows(rows, points)
+    n_gradients = n_hessians * (position.shape[1] + 3) / 4
+    return Scouts(ends.position, ends.logp, is_peak(ends), n_gradients)
 
 
 def _two_loops(

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Index, Points, Target
+from pymc_ssvn.core.interface import NO_AXES, Array, Index, Points, Target
 from pymc_ssvn.core.linalg import from_eigen, positive_definite, square_root
 from pymc_ssvn.stein.dynamics import Dynamics
 from pymc_ssvn.stein.kernels import Kernel
@@ -22,7 +22,7 @@ class Whitened:
 
     target: Target
     root: Array
-    n_curvatures: int = 1
+    n_curvatures, bounded = 1, NO_AXES
 
     @classmethod
     def by(cls, target: Target, points: Points) -> Self:

@@ -102,6 +102,7 @@ class Layout:
         self.angles = np.flatnonzero([names[-1:] == ["circular"] for names in links])
         exponents = np.flatnonzero([not EXPONENTIAL.isdisjoint(names) for names in links])
         self.exponents = np.setdiff1d(exponents, self.angles)
+        self.bounded = np.flatnonzero([names in (["logodds"], ["interval"]) for names in links])
         self.positives = np.flatnonzero(
             ["log" in names or "cholesky-cov-packed" in names for names in links]
         )

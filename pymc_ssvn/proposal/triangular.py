@@ -1,0 +1,144 @@
+"""A monotone triangular map from Student-t noise: one curved density for the whole posterior.
+
+Local Gaussians cover a ridge or a funnel only as far as particles have gone. A fitted curve
+carries on beyond them, which is how the far tails are found.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from pymc_ssvn.core.angles import TURN, OneTurn, centred
+from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.proposal.gaussian import HEAVY_DOF, student_log_density
+
+DOF = 20  # tails a little heavier than normal, at almost no loss
+STRETCH = 2.0
+LIMIT = 1e6  # on standardised values, so that a chain of powers cannot overflow
+LOG_SCALE_LIMIT = 12.0
+# Between these values of the noise a residual is linear in it. The outermost are beyond any draw.
+KNOTS = np.array([-1e100, *np.linspace(-3.2, 3.2, 9), 1e100])
+MOST_TERMS = 90  # in a mean: all cubics of six coordinates, or all quadratics of eleven
+
+
+@dataclass(frozen=True)
+class Chart:
+    """The map's coordinates, each of which depends on those before it.
+
+    A ridge that is straight between its bounds is bent by the logit, so that is undone on `flat`.
+    """
+
+    order: Index  # ends with the angles, on which nothing depends
+    flat: Index
+    turn: OneTurn | None = None
+
+    @property
+    def n_lines(self) -> int:
+        return len(self.order) - (0 if self.turn is None else len(self.turn.angles))
+
+    def forward(self, position: Array) -> tuple[Array, Array]:
+        """The coordinates and their slopes, with a row for each."""
+        values, slopes = position.T.copy(), np.ones_like(position.T)
+        values[self.flat] = np.tanh(position.T[self.flat] / 2)
+        slopes[self.flat] = 1 / (1 + np.cosh(position.T[self.flat]))
+        return values[self.order], slopes[self.order]
+
+    def backward(self, values: Array) -> Array:
+        position = values[np.argsort(self.order)].T
+        position[:, self.flat] = 2 * np.arctanh(position[:, self.flat])
+        return position if self.turn is None else self.turn.wrap(position)
+
+
+@dataclass(frozen=True)
+class Triangular:
+    """Given the earlier coordinates, each has a polynomial mean, a linear log scale and a shape.
+
+    A draw that is out of bounds, or half a turn from its mean, fails: it is NaN and costs no call.
+    When `stretched`, one coordinate of each draw is wider and heavier-tailed: most often one that
+    bends or scales the others.
+    """
+
+    chart: Chart
+    origin: Array  # a column, as is `unit`, which is 1 for an angle
+    unit: Array
+    mean: Array  # a row for each coordinate, and a column for each of the `monomials`
+    log_scale: Array  # the same, with columns for 1 and the coordinates
+    bends: Array  # each coordinate's residuals at the `KNOTS`, which give it skew and tails
+    stretched: bool = False
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        dim, n_lines = len(self.origin), self.chart.n_lines
+        x, factors = rng.standard_t(DOF, (dim, n)), monomials(dim, n_lines)
+        if self.stretched:
+            axes = rng.choice(dim, n, p=self._influence)
+            x[axes, np.arange(n)] = STRETCH * rng.standard_t(HEAVY_DOF, n)
+        linear, terms = np.ones((dim + 1, n)), np.ones((len(factors), n))
+        for i in range(dim):
+            x[i] = _bent(x[i], KNOTS, self.bends[i])[0] * np.exp(
+                clipped(self.log_scale[i] @ linear)
+            )
+            if i >= n_lines:
+                x[i, np.abs(x[i]) > TURN / 2] = np.nan
+            x[i] += self.mean[i] @ terms
+            linear[1 + i], ready = x[i].clip(-LIMIT, LIMIT), factors[:, -1] == 1 + i
+            terms[ready] = linear[factors[ready]].prod(axis=1)
+        return self.chart.backward(self.origin + self.unit * x)
+
+    def log_density(self, position: Array) -> Array:
+        values, slopes = self.chart.forward(position)
+        x, n_lines = (values - self.origin) / self.unit, self.chart.n_lines
+        linear, terms = regressors(x, n_lines)
+        log_scale, offset = clipped(self.log_scale @ linear), x - self.mean @ terms
+        offset[n_lines:] = centred(offset[n_lines:])
+        for i, residual in enumerate(offset * np.exp(-log_scale)):
+            offset[i], slope = _bent(residual, self.bends[i], KNOTS)
+            slopes[i] *= slope
+        squares = offset**2
+        by_axis = student_log_density(squares, DOF)
+        total = (by_axis - log_scale + np.log(slopes / self.unit)).sum(axis=0)
+        if self.stretched:
+            gain = student_log_density(squares / STRETCH**2, HEAVY_DOF) - by_axis
+            top = gain.max(axis=0)
+            total += top + np.log(self._influence @ np.exp(gain - top) / STRETCH)
+        turn = self.chart.turn
+        return total if turn is None else np.where(turn.contains(position), total, -np.inf)
+
+    @cached_property
+    def _influence(self) -> Array:
+        dim = len(self.origin)
+        factors = monomials(dim, self.chart.n_lines)
+        curves = np.abs(self.mean).sum(axis=0) * (factors[:, -2] > 0)
+        influence = np.bincount(factors.ravel(), curves.repeat(3) / 2, dim + 1)
+        influence = (influence + np.abs(self.log_scale).sum(axis=0))[1:] ** 2 + 1 / dim
+        return influence / influence.sum()
+
+
+@cache
+def monomials(dim: int, n_lines: int) -> Index:
+    """Three factors for each, in rising order, where 0 stands for 1 and i + 1 for coordinate i."""
+    n = min(dim - 1, n_lines)
+    factors = np.array(list(combinations_with_replacement(range(n + 1), 3)))
+    quadratics = factors[factors[:, 0] == 0]
+    if len(quadratics) > MOST_TERMS:
+        return quadratics[(quadratics[:, 1] == 0) | (quadratics[:, 1] == quadratics[:, 2])]
+    return factors if len(factors) <= MOST_TERMS else quadratics
+
+
+def regressors(x: Array, n_lines: int) -> tuple[Array, Array]:
+    """Rows for 1 and the coordinates, and for the monomials."""
+    linear = np.concatenate([np.ones((1, x.shape[1])), x.clip(-LIMIT, LIMIT)])
+    first, second, third = monomials(len(x), n_lines).T
+    return linear, linear[first] * linear[second] * linear[third]
+
+
+def _bent(x: Array, knots: Array, values: Array) -> tuple[Array, Array]:
+    """A piecewise linear function and its slope, taken from an inner knot for precision."""
+    piece = np.searchsorted(knots[1:-1], x)
+    slope, anchor = (np.diff(values) / np.diff(knots))[piece], np.maximum(piece, 1)
+    return values[anchor] + slope * (x - knots[anchor]), slope
+
+
+def clipped(log_scale: Array) -> Array:
+    return log_scale.clip(-LOG_SCALE_LIMIT, LOG_SCALE_LIMIT)
