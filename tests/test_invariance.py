@@ -12,16 +12,18 @@ from pymc_ssvn.chain.hamiltonian import State, Trajectories
 from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
 from pymc_ssvn.chain.move import Candidate
 from pymc_ssvn.chain.multilevel import MultilevelChain, MultilevelPlan
+from pymc_ssvn.core.interface import NO_AXES
 from pymc_ssvn.laplace.conditional import Conditionals, Newton
 from pymc_ssvn.laplace.marginal import Approximation, only_mode
 from pymc_ssvn.laplace.sparsity import Sparsity
 from pymc_ssvn.model.target import ModelTarget
-from pymc_ssvn.proposal.autoregressive_fit import fit_autoregressive
 from pymc_ssvn.proposal.gaussian import Gaussian, HeavyTailed, Shape
 from pymc_ssvn.proposal.langevin import LangevinGaussians
 from pymc_ssvn.proposal.low_rank import Defensive, LowRankGaussian
 from pymc_ssvn.proposal.mixture import Mixture
 from pymc_ssvn.proposal.screening import Screened
+from pymc_ssvn.proposal.triangular import Chart
+from pymc_ssvn.proposal.triangular_fit import fit_triangular
 from tests.checks import LEVELS, LIMIT, target_of
 from tests.targets import Banana, Groups, Lopsided
 
@@ -73,7 +75,8 @@ def lopsided_mixture():
     rng = np.random.default_rng(2)
     draws = TARGET.exact(300, rng)
     local = LangevinGaussians.around(TARGET.expand(draws[draws[:, 0] > 0][:5]), SHAPE)
-    curved = fit_autoregressive(draws * 0.8, np.ones(300), slice(None, None, -1))
+    chart, sloped = Chart(np.array([1, 0]), NO_AXES), (draws, TARGET.gradient(draws)[1])
+    curved = fit_triangular(chart, draws * 0.8, np.ones(300), sloped)
     broad = [Gaussian(SHAPE), HeavyTailed(SHAPE), curved, replace(curved, stretched=True)]
     return Mixture(broad, local, np.concatenate([np.full(4, 0.1), np.full(15, 0.04)]))
 

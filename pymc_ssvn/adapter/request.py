@@ -6,12 +6,14 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 from pymc_ssvn.core.threads import blas_threads
+from pymc_ssvn.core.troubles import USUAL_DRAWS
 
 
 class Request(NamedTuple):
     has_seed: bool
     chain_threads: int = 1  # that one chain may use
     warm_up_threads: int = 1  # the same while the other chains wait for it
+    draws: int = USUAL_DRAWS
 
 
 def sample_arguments() -> Mapping[str, Any]:
@@ -33,4 +35,5 @@ def current_request() -> Request | None:
     cores, each = asked.get("cores") or 1, asked.get("num_blas_cores_per_worker", 1)
     each = max(blas_threads() // cores if each is None else each, 1)
     n_idle = 0 if isinstance(asked.get("initvals"), list | tuple) else cores - 1
-    return Request(asked.get("random_seed", 0) is not None, each, each * (1 + n_idle))
+    has_seed = asked.get("random_seed", 0) is not None
+    return Request(has_seed, each, each * (1 + n_idle), asked.get("draws", USUAL_DRAWS))

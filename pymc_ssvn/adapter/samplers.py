@@ -1,7 +1,7 @@
 """Makes the sampler of each chain: its seeds, its threads and its share in the warm-up."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,12 @@ from pymc_ssvn.adapter.initialisation import Initialisation
 from pymc_ssvn.adapter.request import Request
 from pymc_ssvn.adapter.sharing import SharedWarmUp, warm_up_seed
 from pymc_ssvn.adapter.status import Status
+from pymc_ssvn.core.troubles import USUAL_DRAWS
 from pymc_ssvn.model.graph.layout import Point
 from pymc_ssvn.model.graph.scales import Levels
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.sampler.flow import FlowSampler
-from pymc_ssvn.sampler.problem import Problem
+from pymc_ssvn.sampler.problem import RUN_DRAWS, Problem
 from pymc_ssvn.sampler.sampler import Sampler
 from pymc_ssvn.sampler.settings import Settings
 from pymc_ssvn.sampler.warm_up import WarmUp, warm_up
@@ -58,7 +59,10 @@ class Samplers:
         def own_warm_up() -> WarmUp:
             rng = np.random.default_rng(seed)
             target.calls.n_threads = request.warm_up_threads if is_shared else request.chain_threads
-            adaptation = yield from warm_up(self._problem(start, rng), settings, rng)
+            problem = self._problem(start, rng)
+            if target.calls.checkpoint is None:  # or a longer run could not reuse a shorter one
+                problem = replace(problem, n_draws=RUN_DRAWS * request.draws // USUAL_DRAWS)
+            adaptation = yield from warm_up(problem, settings, rng)
             target.calls.n_threads = request.chain_threads
             return adaptation
 

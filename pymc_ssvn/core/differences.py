@@ -24,7 +24,7 @@ def stride_for(order: int, single_precision: bool) -> float:
 
     Longer than rounding alone asks for, since solvers and simulators are noisier than that.
     """
-    return (1e-3 if order == 1 else 3e-2) * (10 if single_precision else 1)
+    return 0.3 if order == 2 else 1e-2 if single_precision else 1e-3
 
 
 def jacobian_of_gradient(
@@ -113,7 +113,8 @@ def _calibrated(probe: Probe, position: Array, stride: float) -> tuple[Array, Ar
         change = stride / (np.abs(steps) * np.sqrt(np.abs(second)))
         # A probe that failed met a wall, so the next one is shorter and goes the other way.
         change = np.where(np.isfinite(second), np.clip(change, 1e-3, 1e2), -1e-2)
-        redo = np.flatnonzero((change > TOLERATED_RATIO) | (change < 1 / TOLERATED_RATIO))
+        too_long = change < max(1 / TOLERATED_RATIO, stride)  # as is one over a standard deviation
+        redo = np.flatnonzero(too_long | (change > TOLERATED_RATIO))
         if not len(redo):
             break
         new_steps = steps[redo] * change[redo]

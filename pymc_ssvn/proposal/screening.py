@@ -17,7 +17,7 @@ from pymc_ssvn.proposal.mixture import Distribution
 MOST_POINTS = 1000  # for each mode; the fit is cubic in them
 DEEPEST = 40  # in logp, below the best: lower points would only bend the fit
 SMOOTHING = 1e-8  # lets points coincide
-CALLS = 5  # for each draw, about
+CALLS = 4  # for each draw, about
 MORE_OFFERS = 8  # times, as most are then free; they shorten the stays in thin places
 LEAST_PASSING = 0.1  # of the mean chance, in case the emulator has wrongly written a place off
 

@@ -69,16 +69,34 @@ class Triangular:
     stretched: bool = False
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        dim, n_lines = len(self.origin), self.chart.n_lines
-        x, factors = rng.standard_t(DOF, (dim, n)), monomials(dim, n_lines)
+        noise = rng.standard_t(DOF, (len(self.origin), n))
         if self.stretched:
-            axes = rng.choice(dim, n, p=self._influence)
-            x[axes, np.arange(n)] = STRETCH * rng.standard_t(HEAVY_DOF, n)
-        linear, terms = np.ones((dim + 1, n)), np.ones((len(factors), n))
-        for i in range(dim):
-            x[i] = _bent(x[i], KNOTS, self.bends[i])[0] * np.exp(
-                clipped(self.log_scale[i] @ linear)
-            )
+            axes = rng.choice(len(noise), n, p=self._influence)
+            noise[axes, np.arange(n)] = STRETCH * rng.standard_t(HEAVY_DOF, n)
+        return self._from_noise(noise)
+
+    def log_density(self, position: Array) -> Array:
+        noise, log_slopes = self._to_noise(position)
+        by_axis = student_log_density(noise**2, DOF)
+        total = (by_axis + log_slopes).sum(axis=0)
+        if self.stretched:
+            gain = student_log_density((noise / STRETCH) ** 2, HEAVY_DOF) - by_axis
+            top = gain.max(axis=0)
+            total += top + np.log(self._influence @ np.exp(gain - top) / STRETCH)
+        turn = self.chart.turn
+        return total if turn is None else np.where(turn.contains(position), total, -np.inf)
+
+    def between(self, start: Array, end: Array, shares: Array) -> Array:
+        """Points on ways that are straight in the noise, by share and then by row."""
+        first, last = (self._to_noise(position)[0][:, None] for position in (start, end))
+        return self._from_noise((first + shares[:, None] * (last - first)).reshape(len(first), -1))
+
+    def _from_noise(self, noise: Array) -> Array:
+        x, n_lines = np.empty_like(noise), self.chart.n_lines
+        linear, terms = regressors(np.zeros_like(noise), n_lines)
+        factors = monomials(len(x), n_lines)
+        for i, bends in enumerate(self.bends):
+            x[i] = _bent(noise[i], KNOTS, bends)[0] * np.exp(clipped(self.log_scale[i] @ linear))
             if i >= n_lines:
                 x[i, np.abs(x[i]) > TURN / 2] = np.nan
             x[i] += self.mean[i] @ terms
@@ -86,24 +104,16 @@ class Triangular:
             terms[ready] = linear[factors[ready]].prod(axis=1)
         return self.chart.backward(self.origin + self.unit * x)
 
-    def log_density(self, position: Array) -> Array:
+    def _to_noise(self, position: Array) -> tuple[Array, Array]:
+        """With the log of the Jacobian's diagonal."""
         values, slopes = self.chart.forward(position)
         x, n_lines = (values - self.origin) / self.unit, self.chart.n_lines
         linear, terms = regressors(x, n_lines)
         log_scale, offset = clipped(self.log_scale @ linear), x - self.mean @ terms
         offset[n_lines:] = centred(offset[n_lines:])
-        for i, residual in enumerate(offset * np.exp(-log_scale)):
-            offset[i], slope = _bent(residual, self.bends[i], KNOTS)
-            slopes[i] *= slope
-        squares = offset**2
-        by_axis = student_log_density(squares, DOF)
-        total = (by_axis - log_scale + np.log(slopes / self.unit)).sum(axis=0)
-        if self.stretched:
-            gain = student_log_density(squares / STRETCH**2, HEAVY_DOF) - by_axis
-            top = gain.max(axis=0)
-            total += top + np.log(self._influence @ np.exp(gain - top) / STRETCH)
-        turn = self.chart.turn
-        return total if turn is None else np.where(turn.contains(position), total, -np.inf)
+        residuals = zip(offset * np.exp(-log_scale), self.bends, strict=True)
+        noise, steepness = np.stack([_bent(x, bends, KNOTS) for x, bends in residuals], axis=1)
+        return noise, np.log(slopes * steepness / self.unit) - log_scale
 
     @cached_property
     def _influence(self) -> Array:

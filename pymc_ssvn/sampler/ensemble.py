@@ -1,6 +1,7 @@
 """The particles, and their three ways to move."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -48,6 +49,11 @@ class Ensemble:
         here = position, *self._target.gradient(position)
         trajectories = self.tuner.trajectories(shape, MOST_LEAPFROGS)
         return self.tuner.follow(self._target, here, trajectories, 2.0, rng)[0]
+
+    def rest(self, position: Array, logp: Array) -> None:
+        """Stay where the exact moves ended. The derivatives in `typical` are then out of date."""
+        self.position, self.logp = position, logp
+        self.typical = replace(self.typical, position=position, logp=logp)
 
     def flow(self, position: Array, curvature: Array, rng: np.random.Generator) -> bool:
         """One sSVN update from `position`. Returns whether any particle had a gradient there."""

@@ -79,16 +79,18 @@ class History:
     def is_running_away(self) -> bool:
         return bool((self.cycles[-1].spread > RUNAWAY * self.cycles[0].spread).any())
 
-    def is_ready(self, informed: bool, patient: bool) -> bool:
-        """`informed` says that earlier draws of this posterior have been put to the pool, and
-        `patient` that more cycles are cheap and can help.
+    def is_ready(self, informed: bool, patient: bool, repaid: bool) -> bool:
+        """`informed` says that earlier draws of this posterior have been put to the pool,
+        `patient` that more cycles can help, and `repaid` that they are cheap beside the run.
 
-        A pool can look complete with a tail missing. Only such draws, or a simple shape, are
-        grounds to stop early.
+        A pool can look complete with a tail missing. Only such draws, a simple shape or the cost
+        are grounds to stop early.
         """
         covered = self.thin_mass < TOLERATED_THIN_MASS
         if covered and (informed or self.is_simple):
             return self.n_cycles >= FEWEST_CYCLES
+        if not repaid and self.n_cycles >= KEPT and self._is_steady():
+            return True
         if covered:
             return self.n_cycles >= ENOUGH_CYCLES
         return self.n_cycles >= (PATIENT_CYCLES if patient else ENOUGH_CYCLES) and self._is_steady()

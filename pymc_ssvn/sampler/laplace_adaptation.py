@@ -119,7 +119,7 @@ class LaplaceAdaptation:
         except RunawayError:  # a fault of the approximation, perhaps
             self._acceptance, self.is_ready = (0.0, 0.0), True
             return
-        self.is_ready = self._inner.is_ready
+        self.is_ready, self.findings = self._inner.is_ready, self._inner.findings
         if self.is_ready or self._inner.history.n_cycles == 2:
             self._try_chain(rng)
 

@@ -10,7 +10,7 @@ from pymc_ssvn.chain.jumps import STEEPNESS, JumpChain, JumpPlan
 from pymc_ssvn.chain.newton import NewtonStep
 from pymc_ssvn.core.interface import Array, Index, Target
 from pymc_ssvn.core.troubles import Kind
-from pymc_ssvn.core.work import SECOND, Cost
+from pymc_ssvn.core.work import OPAQUE, SECOND, Cost
 from pymc_ssvn.proposal.gaussian import Shape
 from pymc_ssvn.proposal.gaussian_fit import ShapeFitter
 from pymc_ssvn.proposal.growth import grow
@@ -26,11 +26,13 @@ from pymc_ssvn.sampler.adaptation import (
 )
 from pymc_ssvn.sampler.ensemble import Ensemble
 from pymc_ssvn.sampler.history import KEPT, History
-from pymc_ssvn.sampler.problem import RUN_DRAWS
+from pymc_ssvn.sampler.problem import RUN_DRAWS, Problem
 from pymc_ssvn.sampler.settings import Settings
 from pymc_ssvn.search.climb import local_precision, log_mass
 from pymc_ssvn.search.modes import Modes
+from pymc_ssvn.search.scouts import SEARCH_WORK
 from pymc_ssvn.search.start import representatives
+from pymc_ssvn.search.valleys import merged_along
 
 SAMPLES = 256  # in a cycle, and in proportion for more particles than usual
 MOST_ENTANGLEMENT = 1e11  # beyond which the posterior is taken for improper
@@ -51,7 +53,7 @@ class PoolAdaptation:
         settings: Settings,
         earlier: Array,
         rng: np.random.Generator,
-        is_conditional: bool,
+        problem: Problem,
     ) -> None:
         """`earlier` has any draws of an earlier run."""
         self.target, self.settings, self._cost = target, settings, cost
@@ -60,7 +62,8 @@ class PoolAdaptation:
             modes.ends,
             SliceProducts.through(target, modes.peaks, rng),
         )
-        self.findings, self._is_conditional = modes.findings(slices.weights), is_conditional
+        self.findings = modes.findings(slices.weights)
+        self._is_conditional, self._n_draws = problem.is_conditional, problem.n_draws
         picked = representatives(ends.position, n, rng)
         best = ends[np.argsort(log_mass(ends))[-1:]]
         shape = Shape.from_precision(best.position[0], local_precision(best)[0])
@@ -95,14 +98,15 @@ class PoolAdaptation:
         # 2. Move the particles exactly: by jumps, and by trajectories too where those are poor.
         landed = ensemble.jump(coverage.log_importance, n_samples, rng)
         moved = position[landed]
-        if (
-            history.n_cycles > 1
-            and history.efficiency * self.target.gradient_calls < POOR_EFFICIENCY
-        ):
+        calls = self.target.gradient_calls
+        is_poor = history.efficiency * calls < POOR_EFFICIENCY
+        if is_poor and history.n_cycles > 1:
             moved = ensemble.follow_trajectories(moved, self.shapes.scores, rng)
 
-        # 3. Take one sSVN update.
-        if ensemble.flow(moved, self._borrowed_curvature(coverage.nearest_local[landed]), rng):
+        # 3. Take one sSVN update. By differences it costs more than the rest, so it gets rarer.
+        if not (calls == 1 or is_poor or _is_triangular(history.n_cycles + 1)):
+            ensemble.rest(moved, logp[landed])
+        elif ensemble.flow(moved, self._borrowed_curvature(coverage.nearest_local[landed]), rng):
             self.shapes.update(ensemble.typical.position, ensemble.typical.gradient)
             pool.set_shapes(self.shapes.moments, self.shapes.scores)
         typical = ensemble.typical
@@ -116,7 +120,7 @@ class PoolAdaptation:
         self._fitter.remember(typical.position)
         self._fitter.remember(samples, coverage.shares)
         moments, place = self.shapes.moments, self.settings.placement
-        most = n if self.target.gradient_calls == 1 else n // 2  # Hessians by differences are dear
+        most = n if calls == 1 else n // 2  # Hessians by differences are dear
         grow(pool, self.target, position, coverage, moments, most, place, rng)
         if _is_triangular(history.n_cycles - 1) and not history.is_simple:  # ever more rarely
             self._fit_map(rng)
@@ -128,7 +132,14 @@ class PoolAdaptation:
     @property
     def is_ready(self) -> bool:
         patient = self.target.gradient_calls == 1 and self.findings.unfinished_axis is None
-        return self.history.is_ready(self._informed, patient)
+        return self.history.is_ready(self._informed, patient, self._is_repaid)
+
+    @property
+    def _is_repaid(self) -> bool:
+        """Cycles can save only a part of the run's calls, so they may cost only a part of those."""
+        each = logp_work(self._cost, self.target.gradient_calls)
+        spent = self.history.n_cycles * 2 * SAMPLES * each  # derivatives cost as much again
+        return spent < max(self._n_draws * self._n_jumps * each / 2, SEARCH_WORK)
 
     @property
     def work(self) -> float:
@@ -155,7 +166,8 @@ class PoolAdaptation:
 
     @property
     def _n_jumps(self) -> int:
-        return min(round(EFFECTIVE_JUMPS / self.history.efficiency), MOST_JUMPS)
+        wanted = EFFECTIVE_JUMPS - (self._cost.point >= OPAQUE)  # the last adds little
+        return min(round(wanted / self.history.efficiency), MOST_JUMPS)
 
     @property
     def _log_stuck_excess(self) -> float:
@@ -178,10 +190,10 @@ class PoolAdaptation:
         self._evaluated.clear()
 
     def plan(self) -> JumpPlan:
-        efficiency, log_evidence = self.history.efficiency, self.history.cycles[-1].log_evidence
+        log_evidence = self.history.cycles[-1].log_evidence
         proposal: Distribution = self.pool.proposal
         n_jumps, calls = self._n_jumps, self.target.gradient_calls
-        if calls > 1 and efficiency < 2 * POOR_EFFICIENCY:
+        if calls > 1 and self.history.efficiency < 2 * POOR_EFFICIENCY:
             position, logp = map(np.concatenate, zip(*self._evaluated, strict=True))
             emulator = Emulator.fit(position, logp, self.findings.assign)
             proposal, n_jumps = Screened.for_draws_of(n_jumps, proposal, emulator, log_evidence)
@@ -220,6 +232,10 @@ class PoolAdaptation:
     def _fit_map(self, rng: np.random.Generator) -> None:
         if self.settings.triangular and (fitted := self._fitter.fit(self.shapes.remembered, rng)):
             self.pool.set_map(fitted)
+            if len(centres := self.findings.centres) > 1:
+                self.findings = self.findings.merged(
+                    merged_along(self.target, centres, fitted.between)
+                )
 
 
 def floats_needed(n_particles: int, dim: int) -> int:

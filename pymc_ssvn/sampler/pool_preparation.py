@@ -93,4 +93,4 @@ def searched(
         modes = replace(modes, ends=replace(ends, position=target.wrap(ends.position)))
     earlier = np.empty((0, problem.dim)) if problem.earlier is None else problem.earlier
     earlier = wrapped(target, earlier[:, slice(None) if axes is None else axes])
-    return PoolAdaptation(target, modes, cost, settings, earlier, rng, problem.is_conditional)
+    return PoolAdaptation(target, modes, cost, settings, earlier, rng, problem)

@@ -8,7 +8,7 @@ from pymc_ssvn.core.troubles import USUAL_DRAWS, Kind
 from pymc_ssvn.core.work import Meter
 from pymc_ssvn.sampler.adaptation import Adaptation, Stage
 
-RUN_DRAWS = 4 * USUAL_DRAWS  # what a choice is priced for; the draws must not depend on `draws`
+RUN_DRAWS = 4 * USUAL_DRAWS  # what the choice of a chain is priced for
 EFFICIENCY = 0.4  # effective draws for each draw that is dear, which is about what NUTS gives
 
 
@@ -29,4 +29,5 @@ class Problem:
     is_conditional: bool = False
     announce: Callable[[Stage, Kind | None], None] = lambda stage, kind: None
     on_found: Callable[[Array], None] = lambda modes: None  # is told where the posterior lies
+    n_draws: int = RUN_DRAWS  # that were asked for
     tried: list[Adaptation] = field(default_factory=list)  # so far, for the next to learn from

@@ -23,14 +23,16 @@ from pymc_ssvn.search.findings import Reach
 from pymc_ssvn.search.scouts import Scouting, nearest_known, scout, scout_by_newton
 from pymc_ssvn.search.start import representatives
 from pymc_ssvn.search.valleys import (
+    NEAREST_ENDS,
+    NEAREST_MODES,
     VALLEY_DEPTH,
     higher_neighbours,
     joined_by_ridge,
     joined_directly,
     joined_straight,
+    roots,
 )
 
-NEAREST_ENDS, NEAREST_MODES = 2, 4  # to which an end is tried for a link
 LANDMARKS = 32  # ends along the modes' ridges, and twice as many peaks, at which scouts stop
 FOLLOW_UPS = 3  # rounds of Newton climbs from the scouts that stopped nowhere known
 
@@ -104,10 +106,10 @@ class Basins:
         tops = tops[np.argsort(-log_mass(self.ends[tops]))[: 2 * LANDMARKS]]
         others = others[representatives(self.ends.position[others], LANDMARKS, rng)]
         ends = self.ends[rows := np.append(tops, np.setdiff1d(others, tops))]
-        roots, rows = square_root(local_precision(ends)), np.append(rows, -1)
+        metrics, rows = square_root(local_precision(ends)), np.append(rows, -1)
 
         def standardise(position: Array) -> Array:
-            return self._offset(ends.position[:, None], position) @ roots
+            return self._offset(ends.position[:, None], position) @ metrics
 
         return lambda position, logp: rows[nearest_known(position, logp, ends.logp, standardise)]
 
@@ -126,7 +128,7 @@ class Basins:
 
     def tally(self) -> tuple[Index, Array]:
         """Each end's mode, and the modes' rough shares of the probability, weightiest first."""
-        tops, labels = np.unique(_roots(self.links), return_inverse=True)
+        tops, labels = np.unique(roots(self.links), return_inverse=True)
         mass = np.full(len(tops), -np.inf)
         np.maximum.at(mass, labels, log_mass(self.ends))
         order = np.argsort(-mass, kind="stable")
@@ -134,7 +136,7 @@ class Basins:
 
     @property
     def _tops(self) -> Index:
-        return np.unique(_roots(self.links))
+        return np.unique(roots(self.links))
 
     def _link(self, is_joined: Callable[..., Mask], rows: Index, among: Index, n: int) -> None:
         """Link each row to the nearest of `n` higher ends that it is joined to, in one batch."""
@@ -152,12 +154,6 @@ class Basins:
         chord = self._offset(self.ends.position[low], self.ends.position[high])
         joined = is_joined(self._target, self.ends[low], self.ends[high], chord)
         self.links[low[joined]] = high[joined]
-
-
-def _roots(links: Index) -> Index:
-    while not np.array_equal(further := links[links], links):
-        links = further
-    return links
 
 
 def _offset(start: Array, goal: Array, angles: Index) -> Array:

@@ -1,7 +1,8 @@
 """What a search has found, and what it may have missed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,12 @@ class Findings:
     def has_several_modes(self) -> bool:
         return bool(np.count_nonzero(self.weights) > 1)
 
+    def merged(self, labels: Index) -> "Findings":
+        """With the modes numbered anew, where several may share a number."""
+        firsts, weights = np.unique(labels, return_index=True)[1], np.bincount(labels, self.weights)
+        assign = partial(_relabelled, self.assign, labels)
+        return replace(self, centres=self.centres[firsts], weights=weights, assign=assign)
+
     @property
     def stats(self) -> dict[str, Any]:
         """Under their names in `sample_stats`."""
@@ -54,3 +61,7 @@ class Findings:
             "n_held": self.reach.n_held,
         }
         return counts | {"n_screened": self.n_screened, "missable_share": self.reach.missable_share}
+
+
+def _relabelled(assign: Callable[[Array], Index], labels: Index, position: Array) -> Index:
+    return labels[assign(position)]

@@ -13,6 +13,8 @@ Offset = Callable[[Array, Array], Array]  # from one position to another; angles
 
 VALLEY_DEPTH = 3  # in logp: a chain crosses a shallower one unaided
 WAYPOINTS = np.array([0.5, 0.23, 0.79])  # uneven, so that they cannot all land on a lattice's modes
+WAY_POINTS = 16  # on a way that bends
+NEAREST_ENDS, NEAREST_MODES = 2, 4  # to which an end is tried for a link
 MOST_HALVINGS = 6  # each quarters how far a chord strays from a ridge
 RELAXATIONS = 2
 STIFFNESS = 100  # of the penalty that keeps a midpoint midway, relative to the curvature
@@ -74,3 +76,27 @@ def _relaxed(target: Target, position: Array, normal: Array) -> tuple[Array, Arr
         stiffened = replace(points, curvature=precision + STIFFNESS * np.nan_to_num(penalty))
         position, logp = newton_ascent(target, stiffened)
     return position, logp
+
+
+def roots(links: Index) -> Index:
+    """Where each row's links lead in the end."""
+    while not np.array_equal(further := links[links], links):
+        links = further
+    return links
+
+
+def merged_along(
+    target: Target, centres: Array, between: Callable[[Array, Array, Array], Array]
+) -> Index:
+    """Number anew the modes that a learned way joins, such as the parts of a winding ridge."""
+    links, shares = np.arange(len(centres)), (np.arange(WAY_POINTS) + 0.5) / WAY_POINTS
+    later, earlier = np.tril_indices(len(centres), -1, NEAREST_MODES)
+    heights = target.logp(centres)
+    for share in np.split(shares[np.argsort(np.abs(shares - 0.5))], [2]):  # most fail midway
+        logp = target.logp(between(centres[later], centres[earlier], share)).reshape(len(share), -1)
+        passable = logp.min(axis=0) > np.minimum(heights[later], heights[earlier]) - VALLEY_DEPTH
+        later, earlier = later[passable], earlier[passable]
+    # A low end may lie on the flanks of two modes, so it joins one and is no bridge.
+    for row, other in zip(later[::-1], earlier[::-1], strict=True):
+        links[row] = other
+    return np.unique(roots(links), return_inverse=True)[1]

@@ -25,9 +25,9 @@ def lowered(outputs: list[Variable]) -> list[Variable]:
 
 
 def rewritten(outputs: list[Variable], *tags: str) -> list[Variable]:
-    """A copy with the same inputs."""
+    """A copy with the same inputs. PyTensor 2 would apply `local_zero_div` without end."""
     with without_compiler():
-        return rewrite_graph(clone_replace(outputs), tags, clone=False)
+        return rewrite_graph(clone_replace(outputs), tags, clone=False, exclude=["local_zero_div"])
 
 
 def without_compiler() -> AbstractContextManager:

@@ -1,0 +1,89 @@
+"""The learned proposal, on a thin ridge that fills its bounds and winds around an angle."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.distributions.transforms import circular
+from scipy import stats
+
+from pymc_ssvn import SSVN, diagnose, log_evidence
+from pymc_ssvn.core.angles import OneTurn
+from pymc_ssvn.proposal.triangular import Chart
+from pymc_ssvn.proposal.triangular_fit import fit_triangular
+from tests.black_boxes import BlackBox
+from tests.checks import LIMIT, assert_follows, sample
+
+WIDTH, CONCENTRATION = 0.02, 100
+
+
+def winding(a, b):
+    return 12 * a + 4 * b**2
+
+
+@pytest.fixture(scope="module")
+def helix():
+    """Its evidence is 1 / (4π), but for the ridge's ends."""
+    with pm.Model() as model:
+        a, b = pm.Uniform("a", -1, 1), pm.Uniform("b", -1, 1)
+        angle = pm.Uniform("angle", -np.pi, np.pi, default_transform=circular)
+        pm.Normal("near", b - 0.8 * a, WIDTH, observed=0)
+        ridge = CONCENTRATION * pm.math.cos(angle - winding(a, b))
+        pm.Potential("ridge", ridge - CONCENTRATION + stats.vonmises(CONCENTRATION).logpdf(0))
+    return model, SSVN(model=model)
+
+
+@pytest.fixture(scope="module")
+def fitted(helix):
+    rng, target = np.random.default_rng(0), helix[1].target
+    a = rng.uniform(-1, 1, 1000)
+    b = rng.normal(0.8 * a, WIDTH)
+    draws = np.column_stack([*2 * np.arctanh([a, b]), rng.vonmises(winding(a, b), CONCENTRATION)])
+    turn = OneTurn(target, np.array([2]), draws)
+    chart, draws = Chart(np.arange(3), target.bounded, turn), turn.wrap(draws)
+    return turn, fit_triangular(chart, draws, np.ones(1000), (draws, target.gradient(draws)[1]))
+
+
+def weights_of(target, proposal):
+    offers = proposal.draw(40_000, np.random.default_rng(1))
+    return np.nan_to_num(np.exp(target.logp(offers) - proposal.log_density(offers)))
+
+
+def error_of(weights):
+    return abs(weights.mean() - 1 / (4 * np.pi)) / stats.sem(weights)
+
+
+@pytest.mark.parametrize("stretched", [False, True])
+def test_its_density_is_that_of_its_draws(fitted, stretched):
+    weights = weights_of(fitted[0], replace(fitted[1], stretched=stretched))
+    assert error_of(weights) < LIMIT
+    assert weights.mean() ** 2 / np.mean(weights**2) > (0.4 if stretched else 0.7)
+
+
+def test_it_breaks_without_the_slope_of_the_logit(fitted, monkeypatch):
+    forward = Chart.forward
+    monkeypatch.setattr(Chart, "forward", lambda *x: (forward(*x)[0], 1))
+    assert error_of(weights_of(*fitted)) > LIMIT
+
+
+def test_a_winding_ridge_is_one_mode(helix):
+    idata = sample(*helix)
+    assert_follows(idata.posterior["a"], stats.uniform(-1, 2), least_ess=800)
+    found, evidence = diagnose(idata), log_evidence(idata)
+    assert found.ok
+    assert len(found.modes) == 1
+    assert abs(evidence.value + np.log(4 * np.pi)) < LIMIT * evidence.se
+
+
+def test_a_costly_warm_up_is_shorter_for_fewer_draws():
+    with pm.Model() as model:
+        bent = BlackBox(lambda x: -((x[1] - x[0] ** 2) ** 2) / 0.02)
+        pm.Potential("bent", bent(pm.Normal("x", 0, [1, 10])))
+    step = SSVN(model=model)
+    runs = [
+        sample(model, step, draws=n, chains=1, discard_tuned_samples=False) for n in (500, 5000)
+    ]
+    short, long = (int(run.warmup_sample_stats["n_logp"].sum()) for run in runs)
+    assert short < long
+    assert_follows(runs[0].posterior["x"][..., 0], stats.norm(0, 1.02**-0.5))
