@@ -1,9 +1,7 @@
 """The gravitational-wave example: beside dynesty and NUTS, and its calibration."""
 
-import time
 from pathlib import Path
 
-import arviz as az
 import dynesty
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,16 +9,16 @@ import nutpie
 import pymc as pm
 from scipy import stats
 
-from benchmarks import table
+from benchmarks import brute_force, table
 from benchmarks.nested import kish_size, least_ess
 from benchmarks.samplers import CHAINS, DRAWS, OPTIONS
+from benchmarks.scoring import LEVELS, SEEDS
 from examples.gravitational_wave import PRIORS, TRUTH, binary_model, simulate, strain
 from pymc_ssvn import SSVN, diagnose, log_evidence
 
 N_SIGNALS = 50
 LOW, HIGH = np.transpose(list(PRIORS.values()))
 POWER = np.array([3 if name == "distance" else 1 for name in PRIORS])  # in which a prior is uniform
-SHOWN = ("chirp_mass", "spin", "cos_inclination")
 
 
 def from_cube(u):
@@ -28,50 +26,65 @@ def from_cube(u):
     return np.where(POWER == 3, np.cbrt(values), values)
 
 
-def _row(name, draws, calls, ess, rhat, seconds, evidence="-"):
-    intervals = (
-        " to ".join(f"{q:.2f}" for q in np.quantile(draws[x], [0.05, 0.95])) for x in SHOWN
+def _row(reference, name, draws, calls, ess, evidence=None):
+    """A quantile's error is the most by which its probability is off, over 5, 50 and 95%."""
+    errors = [
+        np.mean(np.ravel(draws[x]) <= np.quantile(exact, level)) - level
+        for x, exact in reference.draws.items()
+        for level in LEVELS
+        if x != "time"  # its grid is too coarse for that
+    ]
+    error = (
+        "-"
+        if evidence is None
+        else f"{evidence[0] - reference.log_evidence:+.2f} ± {evidence[1]:.2f}"
     )
-    table.row(name, float(calls), float(ess), rhat, seconds, evidence, *intervals)
+    table.row(
+        name, float(calls), float(ess), float(calls / ess), f"{np.abs(errors).max():.3f}", error
+    )
 
 
-def _chain_row(name, idata, calls, seconds, evidence="-"):
-    rhat = max(float(az.rhat(idata, var_names=list(PRIORS))[x]) for x in PRIORS)
-    ess = least_ess(idata, list(PRIORS))
-    _row(name, idata.posterior, calls, ess, f"{rhat:.3f}", seconds, evidence)
-
-
-def comparison():
+def _ssvn(model, seed):
     """A call is one logp or gradient, and a Hessian counts as 8."""
-    observed = simulate(TRUTH, np.random.default_rng(1))
-    model, rng = binary_model(observed), np.random.default_rng(1)
-    table.header("sampler", "calls", "ESS", "R-hat", "seconds", "log evidence", *SHOWN)
-
-    options = {"chains": CHAINS, "random_seed": 1, "discard_tuned_samples": False, **OPTIONS}
+    options = {"chains": CHAINS, "random_seed": seed, "discard_tuned_samples": False, **OPTIONS}
     idata = pm.sample(DRAWS, step=SSVN(model=model), model=model, **options)
     groups, found = (idata.sample_stats, idata.warmup_sample_stats), log_evidence(idata)
     calls = sum((g["n_logp"] + g["n_grad"] + 8 * g["n_hessian"]).sum() for g in groups)
-    evidence = f"{found.value:.2f} ± {found.se:.2f}" + ("" if found.reliable else " (unreliable)")
-    _chain_row("SSVN", idata, calls, idata.sample_stats.attrs["sampling_time"], evidence)
+    name = "SSVN" if diagnose(idata).ok else "SSVN !"
+    return name, idata.posterior, calls, least_ess(idata), (found.value, found.se)
 
-    compiled, start = nutpie.compile_pymc_model(model), time.perf_counter()
-    idata = nutpie.sample(compiled, draws=DRAWS, chains=CHAINS, cores=1, progress_bar=False, seed=1)
+
+def _nuts(model):
+    options = {"draws": DRAWS, "chains": CHAINS, "cores": 1, "progress_bar": False, "seed": 1}
+    idata = nutpie.sample(nutpie.compile_pymc_model(model), **options)
     calls = idata.sample_stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum()
-    _chain_row("NUTS (nutpie)", idata, calls, time.perf_counter() - start)
+    return "nutpie", idata.posterior, calls, least_ess(idata, list(PRIORS))
 
+
+def _dynesty(observed, rng):
     def likelihood(x):
         return -np.sum((observed - strain(*x, xp=np)) ** 2 + np.log(2 * np.pi)) / 2
 
     options = {"periodic": [list(PRIORS).index("phase")], "sample": "rwalk", "rstate": rng}
-    for n_live in (500, 2000):
-        start = time.perf_counter()
-        sampler = dynesty.NestedSampler(likelihood, from_cube, len(PRIORS), n_live, **options)
-        sampler.run_nested(print_progress=False)
-        found, seconds = sampler.results, time.perf_counter() - start
-        draws = dict(zip(PRIORS, found.samples_equal(rng).T, strict=True))
-        ess = kish_size(found.importance_weights())
-        evidence = f"{found.logz[-1]:.2f} ± {found.logzerr[-1]:.2f}"
-        _row(f"dynesty, {n_live} live", draws, found.ncall.sum(), ess, "-", seconds, evidence)
+    sampler = dynesty.NestedSampler(likelihood, from_cube, len(PRIORS), **options)
+    sampler.run_nested(print_progress=False)
+    found = sampler.results
+    draws = dict(zip(PRIORS, found.samples_equal(rng).T, strict=True))
+    ess = kish_size(found.importance_weights())
+    return "dynesty", draws, found.ncall.sum(), ess, (found.logz[-1], found.logzerr[-1])
+
+
+def comparison():
+    observed, rng = simulate(TRUTH, np.random.default_rng(1)), np.random.default_rng(1)
+    model, reference = binary_model(observed), brute_force.integrate(observed, rng)
+    print(
+        f"By brute force the log evidence is {reference.log_evidence:.2f} ± {reference.se:.2f}.\n"
+    )
+    table.header("sampler", "calls", "ESS", "calls / ESS", "quantiles: error", "evidence: error")
+    for seed in SEEDS:
+        _row(reference, *_ssvn(model, seed))
+    _row(reference, *_nuts(model))
+    _row(reference, *_dynesty(observed, rng))
 
 
 def calibration():

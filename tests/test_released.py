@@ -97,3 +97,8 @@ def test_a_stored_result_opens(name, stored_model, tmp_path):
     assert said in " ".join(str(report).split())
     more = sample(stored_model, SSVN(model=stored_model, init=idata))
     assert_follows(more.posterior["rate"], stats.gamma(5, scale=1 / 4))
+
+
+def test_the_citation_has_this_version():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text()
+    assert f"\nversion: {pymc_ssvn.__version__}\n" in citation

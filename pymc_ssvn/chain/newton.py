@@ -1,4 +1,4 @@
-"""The stochastic Newton move (Martin et al. 2012), over a random time, as a proposal."""
+"""The stochastic Newton move (Martin et al. 2012) as a proposal. Its random time is our own."""
 
 import math
 from dataclasses import dataclass
