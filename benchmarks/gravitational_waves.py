@@ -99,6 +99,8 @@ def calibration():
             levels.append([float((idata.posterior[x] < truth[x]).mean()) for x in PRIORS])
             ratios.append(np.linalg.norm(strain(**truth, xp=np)))
             quiet.append(diagnose(idata).ok)
+            if not quiet[-1]:
+                print(f"Ratio {ratios[-1]:.0f}: {diagnose(idata).problems[0]}", flush=True)
     p_values = [stats.kstest(column, "uniform").pvalue for column in np.transpose(levels)]
     table.header("", *(name.replace("_", " ") for name in PRIORS), "combined")
     table.row("p", *map(float, p_values), float(stats.combine_pvalues(p_values).pvalue))

@@ -105,14 +105,14 @@ class Logistic:
         return self.logp(position), -np.tanh(position / 2)
 
 
-def sampler_of(target, dim, ensemble_seed, chain_seed, number=0, **problem):
+def sampler_of(target, dim, ensemble_seed, chain_seed, number=0, local_steps=True, **problem):
     """A sampler that has warmed up."""
     rng = np.random.default_rng(ensemble_seed)
 
     def starts(target, axes, n):
         return jittered(np.zeros((n, dim if axes is None else len(axes))), 2, rng), 0
 
-    settings = Settings(32, SteinUpdate(0.2, 1e-4, "cholesky"))
+    settings = Settings(32, SteinUpdate(0.2, 1e-4, "cholesky"), local_steps=local_steps)
     stages = warm_up(Problem(target, dim, starts, **problem), settings, rng)
     sampler = Sampler(stages, (rng, np.random.default_rng(chain_seed)), number)
     sampler.advance(tuning=False)

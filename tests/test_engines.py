@@ -139,7 +139,9 @@ BUILDERS |= {
 }
 
 
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (" " in x)) for x in BUILDERS]
+)
 def test_the_engines_agree(name):
     with pm.Model() as model:
         BUILDERS[name]()

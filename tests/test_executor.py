@@ -77,6 +77,7 @@ def test_particles(regression, processes):
     assert_same(*(sample_particles(3, executor=one, **options) for one in (None, processes)))
 
 
+@pytest.mark.slow
 def test_dask_follows_a_cluster_that_grows(client, tmp_path):
     def likelihood(x):
         (tmp_path / str(os.getpid())).touch()

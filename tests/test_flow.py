@@ -20,6 +20,7 @@ def normal():
 
 
 @pytest.mark.parametrize("correction", CORRECTIONS)
+@pytest.mark.slow
 def test_the_corrections_remove_the_bias_in_any_units(normal, correction):
     unit = np.logspace(-4, 4, DIM)
     pm.set_data({"unit": unit}, model=normal)

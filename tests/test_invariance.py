@@ -130,6 +130,7 @@ def test_jumps_break_without_the_proposal_density(monkeypatch):
     assert error_after(JumpChain, jump_plan()) > LIMIT
 
 
+@pytest.mark.slow
 def test_chain_breaks_if_its_test_ignores_the_rate_of_local_steps(monkeypatch):
     step_locally = JumpChain._step_locally
 
@@ -142,16 +143,19 @@ def test_chain_breaks_if_its_test_ignores_the_rate_of_local_steps(monkeypatch):
     assert error_after(JumpChain, jump_plan(n_local=2)) > LIMIT
 
 
+@pytest.mark.slow
 def test_screened_jumps_are_exact():
     assert error_after(JumpChain, screened_plan()) < LIMIT
 
 
+@pytest.mark.slow
 def test_screened_jumps_break_without_the_chance_of_passing(monkeypatch):
     monkeypatch.setattr(Screened, "log_density", lambda self, z: self.proposal.log_density(z))
     assert error_after(JumpChain, screened_plan()) > LIMIT
 
 
 @pytest.mark.parametrize("checks_the_way_back", [True, False])
+@pytest.mark.slow
 def test_refined_trajectories_are_exact_only_if(checks_the_way_back, monkeypatch):
     """The step suits one side only, and many trajectories cross over."""
     if not checks_the_way_back:

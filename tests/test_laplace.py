@@ -86,6 +86,7 @@ def test_a_funnel_of_150_groups(centred):
     assert not warnings_of(idata)
 
 
+@pytest.mark.slow
 def test_a_funnel_of_effects_that_are_all_coupled():
     rng = np.random.default_rng(0)
     design, y = rng.normal(0, 0.2, (60, 50)), rng.normal(0, 1.05, 60)
@@ -97,6 +98,7 @@ def test_a_funnel_of_effects_that_are_all_coupled():
     assert not warnings_of(idata)
 
 
+@pytest.mark.slow
 def test_an_effect_whose_modes_part_only_when_the_noise_is_small():
     noise = np.random.default_rng(0).normal(0, 0.02, (8, 20))
     with pm.Model() as model:
@@ -106,6 +108,7 @@ def test_an_effect_whose_modes_part_only_when_the_noise_is_small():
     assert_probability(sample(model).posterior["effect"][..., 0] > 0, 0.5)
 
 
+@pytest.mark.slow
 def test_trajectories_carry_a_large_model_that_has_no_scales():
     """A random walk with skewed steps, whose units span a factor of 100."""
     units = np.logspace(-1, 1, 210)

@@ -40,6 +40,7 @@ def test_each_variant_nears_the_posterior(regression, options):
     np.testing.assert_allclose(mu.std(axis=(0, 1)), SD, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_corrections_remove_the_bias_of_the_published_update(normal):
     def error(**options):
         idata = run(normal, n_particles=30, curvature=lambda z: np.eye(10), **options)

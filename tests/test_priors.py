@@ -158,6 +158,7 @@ def test_the_evidence_under_an_ordered_prior():
     ],
     ids=["LKJ", "CAR", "custom", "cut"],
 )
+@pytest.mark.slow
 def test_the_constant_of_any_proper_prior_is_divided_out(prior):
     with pm.Model() as model:
         prior()

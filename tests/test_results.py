@@ -61,7 +61,7 @@ def test_evidence_of_two_modes_and_a_simplex():
 )
 def test_doubtful_evidence_says_why(idata, change, doubt, caplog):
     found = xr.Dataset({name: idata.sample_stats[name] for name in idata.sample_stats.data_vars})
-    found["log_mean_weight"] = change(found["log_mean_weight"])
+    found["log_bridge_weight"] = change(found["log_bridge_weight"])
     assert not log_evidence(xr.DataTree.from_dict({"sample_stats": found})).reliable
     assert doubt in caplog.text
 

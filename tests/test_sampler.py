@@ -36,7 +36,9 @@ def test_chains_start_at_different_particles(target, dim):
 
 
 def groups_sampler(seed):
-    return sampler_of(Groups(30), 32, seed, seed, scales=np.arange(1), n_in_funnels=30)
+    return sampler_of(
+        Groups(30), 32, seed, seed, local_steps=False, scales=np.arange(1), n_in_funnels=30
+    )
 
 
 @pytest.mark.parametrize(
@@ -48,6 +50,7 @@ def groups_sampler(seed):
     ],
     ids=["jumps", "trajectories", "multilevel"],
 )
+@pytest.mark.slow
 def test_the_evidence_is_within_its_error_bar(kind, warmed_up, exact):
     """Over 36 runs, from 6 warm-ups."""
     errors = []
@@ -89,9 +92,15 @@ def test_the_autocorrelation_time_of_the_slowest_coordinate():
     assert not found.is_spread
 
 
+@pytest.mark.slow
 def test_reported_mcse_matches_the_spread_over_runs():
     n_runs = 150
-    runs = [take(banana_sampler(seed, 1000 + seed), 500) for seed in range(n_runs)]
+    runs = []
+    for seed in range(n_runs):
+        if seed % 5 == 0:  # so many runs share a warm-up
+            adaptation = banana_sampler(seed, seed).adaptation
+        chain = adaptation.new_chain(seed, np.random.default_rng(1000 + seed))
+        runs.append(chain.run(500, adaptation.plan())[0])
     for axis, truth in enumerate([0, 1]):
         means = np.array([run[:, axis].mean() for run in runs])
         mcse = np.array([az.mcse(run[None, :, axis]) for run in runs]).ravel()
@@ -101,6 +110,7 @@ def test_reported_mcse_matches_the_spread_over_runs():
         assert low < np.sum(z**2) < high
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_draws():
     tracemalloc.start()
     sampler, sizes = banana_sampler(1, 2), []

@@ -80,6 +80,7 @@ def twins(dim, gap, width, prior=6):
     return model, odds / (1 + odds), basin
 
 
+@pytest.mark.slow
 def test_a_narrow_mode_that_few_prior_draws_lead_to():
     model, weight, basin = twins(17, 8, 0.5)
     assert 0.0015 < basin < 0.0025
@@ -91,6 +92,7 @@ def test_a_narrow_mode_that_few_prior_draws_lead_to():
     assert sum(run.sample_stats["n_modes"].item() == 2 for run in runs) >= 19
 
 
+@pytest.mark.slow
 def test_the_stated_bound_covers_a_mode_that_is_missed_and_more_climbs_find_it():
     model, weight, basin = twins(20, 8, 0.5)
     few, many = (sample(model, SSVN(model=model, n_climbs=n)) for n in (50, 10_000))
@@ -99,6 +101,7 @@ def test_the_stated_bound_covers_a_mode_that_is_missed_and_more_climbs_find_it()
     assert_probability(many.posterior["is_narrow"], weight)
 
 
+@pytest.mark.slow
 def test_twins_in_a_large_model_are_right_or_named():
     model, weight, _ = twins(220, 2, 1, prior=3)
     idata = sample(model, draws=500)
@@ -110,6 +113,7 @@ def test_twins_in_a_large_model_are_right_or_named():
     assert idata.sample_stats["n_modes"].max() == 2
 
 
+@pytest.mark.slow
 def test_the_signs_of_a_factor_models_loadings():
     """Each of two factors can be mirrored, with its scores, which makes four equal modes."""
     rng, own = np.random.default_rng(0), np.arange(20) % 2

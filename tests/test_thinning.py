@@ -46,6 +46,7 @@ def test_memory_is_linear_in_the_draws():
     assert peak < 10 * position.nbytes
 
 
+@pytest.mark.slow
 def test_it_removes_most_of_the_particles_bias():
     with pm.Model():
         pm.LogNormal("x", 0, 1, shape=10)

@@ -68,6 +68,7 @@ def test_stuck_chain(regression, regression_step, monkeypatch):
     assert idata.sample_stats["draws_since_move"].max() == 1000
 
 
+@pytest.mark.slow
 def test_a_ridge_too_tangled_to_cover():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(13, 13)))[0]
     with pm.Model() as model:
@@ -79,6 +80,7 @@ def test_a_ridge_too_tangled_to_cover():
     assert all("Raise `n_particles`" in advice for advice in report.advice)
 
 
+@pytest.mark.slow
 def test_modes_that_jumps_cannot_join():
     """Each is a curve in each of 20 planes, which no component of the pool can follow."""
     with pm.Model() as model:

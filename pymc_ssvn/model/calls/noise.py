@@ -15,6 +15,7 @@ SUSPICIOUS = 10  # in logp: as a rise above the record, and as a jump between ne
 CONTENDING = 50  # below the record, where noise has been seen
 # Relative. The first that changes logp at all is the one to judge by, as a transform may saturate.
 NUDGES = np.outer([1e-12, 1e-9, 1e-6, 1e-3], [1, 2, -1, -2])
+FOURTH_DIFFERENCE = np.array([-4, 1, -4, 1])  # over those, which is near zero if logp is smooth
 SOME_CHANGE = 1e-6
 REMEMBERED = 16
 
@@ -41,7 +42,7 @@ class NoiseGuard:
         record = self.record or Record(logp[order[-1]], position[order[-1]], position[:0])
         for rows in (order[:1], order[1:]):  # the highest may vouch for the rest
             if len(suspects := rows[_are_suspect(record, position[rows], logp[rows])]):
-                noisy = suspects[self._are_noise(position[suspects], logp[suspects])]
+                noisy = suspects[self._are_noise(position[suspects], logp[suspects], record)]
                 logp[noisy] = -np.inf
                 record = record._replace(
                     noisy=np.vstack([record.noisy, position[noisy]])[:REMEMBERED]
@@ -50,7 +51,7 @@ class NoiseGuard:
                 record = Record(logp[best], position[best].copy(), record.noisy)
         self.record = record
 
-    def _are_noise(self, position: Array, logp: Array) -> Mask:
+    def _are_noise(self, position: Array, logp: Array, record: Record) -> Mask:
         nearby = position * (1 + np.append(0, NUDGES))[:, None, None]
         nearby = self._logp(nearby.reshape(-1, position.shape[1])).reshape(-1, len(logp))
         change = np.nan_to_num(np.abs(nearby - logp), posinf=0)
@@ -59,16 +60,21 @@ class NoiseGuard:
         near, far = (
             by_side[np.minimum(first + i, len(NUDGES) - 1), :, np.arange(len(logp))] for i in (0, 1)
         )
-        jump = np.minimum(
-            near.max(axis=1), np.maximum(near, far).min(axis=1)
-        )  # a true step has one side
+        # A true step has one side.
+        jump = np.minimum(near.max(axis=1), np.maximum(near, far).min(axis=1))
+        if len(record.noisy):  # climbs would find the few points that pass, so any roughness counts
+            offsets = np.nan_to_num(nearby[1:] - logp, neginf=0).reshape(*NUDGES.shape, -1)[:-1]
+            roughness = np.abs(FOURTH_DIFFERENCE @ offsets) - np.abs(offsets).max(axis=1) / 10
+            jump = np.maximum(jump, roughness.max(axis=0))
         # A likelihood that is simulated differs at the very same point, and is no such case.
         is_repeatable = change[0] < SOME_CHANGE * (1 + np.abs(logp))
         return is_repeatable & (jump > SUSPICIOUS + SOME_CHANGE * np.abs(logp))
 
 
 def _are_suspect(record: Record, position: Array, logp: Array) -> Mask:
-    """A leap to a new record is, and any high point that lies over halfway to known noise."""
+    """A leap to a new record is. Once noise is known, so is any rise, or a high point near it."""
+    if not len(record.noisy):
+        return logp > record.logp + SUSPICIOUS
     ways = record.noisy - record.position
     is_beyond = ((position - record.position) @ ways.T > (ways**2).sum(axis=1) / 2).any(axis=1)
-    return logp > record.logp + np.where(is_beyond, -CONTENDING, SUSPICIOUS)
+    return logp > record.logp - CONTENDING * is_beyond
