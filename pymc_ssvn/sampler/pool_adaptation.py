@@ -38,6 +38,7 @@ SAMPLES = 256  # in a cycle, and in proportion for more particles than usual
 MOST_ENTANGLEMENT = 1e11  # beyond which the posterior is taken for improper
 POOR_EFFICIENCY = 0.25  # below which the particles need trajectories to keep moving
 EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat around this
+HEAVY_TAIL = 0.01  # of thin mass, with which they then grow: it means thinner places, unseen
 MOST_JUMPS = 48  # in a draw, which then cost about as much as a trajectory
 LOCAL_CHANCES, MOST_LOCAL_STEPS = 4, 64  # in a draw; they are taken only where the pool is thin
 
@@ -166,7 +167,10 @@ class PoolAdaptation:
 
     @property
     def _n_jumps(self) -> int:
-        wanted = EFFECTIVE_JUMPS - (self._cost.point >= OPAQUE)  # the last adds little
+        if self._cost.point >= OPAQUE:
+            wanted = EFFECTIVE_JUMPS - 1.0  # the last adds little
+        else:
+            wanted = EFFECTIVE_JUMPS * max(self.history.thin_mass / HEAVY_TAIL, 1)
         return min(round(wanted / self.history.efficiency), MOST_JUMPS)
 
     @property
