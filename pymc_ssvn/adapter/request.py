@@ -20,10 +20,8 @@ def sample_arguments() -> Mapping[str, Any]:
     """Read from the caller's frame, which a forked chain has too. Empty outside `pm.sample`."""
     frame: FrameType | None = sys._getframe()
     while frame is not None:
-        if (frame.f_globals.get("__name__"), frame.f_code.co_name) == (
-            "pymc.sampling.mcmc",
-            "sample",
-        ):
+        module, function = frame.f_globals.get("__name__"), frame.f_code.co_name
+        if (module, function) == ("pymc.sampling.mcmc", "sample"):
             return frame.f_locals
         frame = frame.f_back
     return {}

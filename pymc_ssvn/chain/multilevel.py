@@ -80,10 +80,8 @@ class MultilevelChain(Chain[MultilevelPlan]):
         """They do not depend on the chain's state, so they are fitted ahead, in batches."""
         newton, scales = plan.approximation.newton, plan.proposal.draw(n, self._rng)
         for rows in newton.batches(n):
-            fits, densities = (
-                plan.approximation(scales[rows]),
-                plan.proposal.log_density(scales[rows]),
-            )
+            fits = plan.approximation(scales[rows])
+            densities = plan.proposal.log_density(scales[rows])
             fresh = self._rng.standard_normal(fits.mode.shape)
             logp = self._target.logp(newton.joined(fits.scales, fits.effects(fresh)))
             weights = log_weights(logp, densities + fits.log_density(fresh))

@@ -33,9 +33,8 @@ def jacobian_of_gradient(
     """Return the Hessian by forward differences."""
 
     def probe(rows: Index, axes: Index, steps: Array) -> tuple[Array, Array]:
-        slope = (gradient(_shifted(position[rows], axes, steps)) - at_position[rows]) / steps[
-            :, None
-        ]
+        change = gradient(_shifted(position[rows], axes, steps)) - at_position[rows]
+        slope = change / steps[:, None]
         return slope, slope[np.arange(len(rows)), axes]
 
     return _calibrated(probe, position, stride)[0]

@@ -8,9 +8,7 @@ from enum import IntEnum, IntFlag
 USUAL_DRAWS = 1000  # a chain is judged as if it were at least this long, as it may yet be
 DIVERGENT_SHARE = 0.01
 FEW_JUMPS = 0.1  # as the effective share of the proposals
-LOG_BRIDGE = math.log(
-    8
-)  # where `log_bridge_weight` is capped, above the evidence; stored results fix it
+LOG_BRIDGE = math.log(8)  # caps `log_bridge_weight`, above the evidence; stored results fix it
 
 
 class Kind(IntEnum):

@@ -134,19 +134,12 @@ class ModelTarget(Meter):
 
     @property
     def lessons(self) -> Lessons:
-        found = (
-            self.guard.modes,
-            self.serial.compiles,
-            self._noise.record,
-            self.guard.first_excused,
-        )
-        return Lessons(self._faulty, *found)
+        guard, compiles = self.guard, self.serial.compiles
+        return Lessons(self._faulty, guard.modes, compiles, self._noise.record, guard.first_excused)
 
     def learn(self, lessons: Lessons) -> None:
-        self._faulty, self._names = (
-            lessons.faulty,
-            self._derivatives.functions.keys() - (lessons.faulty or ()),
-        )
+        self._faulty = lessons.faulty
+        self._names = self._derivatives.functions.keys() - (lessons.faulty or ())
         self.serial.compiles, self.serial.n_calls = lessons.compiles, 0
         self._noise = NoiseGuard(self._unguarded_logp, lessons.record)
         self.guard = ExceptionGuard(self._logp_or_raised, self.notices)

@@ -25,6 +25,7 @@ MOST_DIMENSIONS = 32  # the cost grows with the fourth power
 PARTICLE_WORTH = 0.5  # in independent draws
 SPARSITY = 3.0  # drops a term within about 2 sqrt(SPARSITY) standard errors of zero
 FITTING_ROUNDS, PRUNING_ROUNDS, FIRST_RIDGE = 5, 4, 1e-6
+NUDGE = 1e-6  # for the slopes of the monomials
 LEAST_SLOPE = 0.1  # of a bend, which a few heavy samples could otherwise flatten
 MEAN_LOG_RESIDUAL = -(np.euler_gamma + np.log(2)) / 2  # of a standard normal
 
@@ -116,9 +117,8 @@ def _bends(residual: Array, weights: Array) -> Array:
     """Its quantiles, shrunk towards those of the noise by their standard errors."""
     knots, levels = KNOTS[1:-1], stdtr(DOF, KNOTS[1:-1])
     shifts = np.quantile(residual, levels, weights=weights, method="inverted_cdf") - knots
-    variances = (
-        levels * (1 - levels) / weights.sum() / np.exp(2 * student_log_density(knots**2, DOF))
-    )
+    densities = np.exp(student_log_density(knots**2, DOF))
+    variances = levels * (1 - levels) / weights.sum() / densities**2
     quantiles = knots + shifts * np.fmax(1 - SPARSITY * variances / shifts**2, 0)
     return LEAST_SLOPE * knots + (1 - LEAST_SLOPE) * np.sort(quantiles)
 
@@ -139,8 +139,8 @@ def _winding(
     gram, moments = np.zeros((len(terms), len(terms))), np.zeros(len(terms))
     weights = 1 / (1 + ((ways @ gradient[:n]) ** 2).sum(axis=0) + gradient[angle] ** 2)
     for way in ways:
-        nudge = np.pad(way, (0, len(x) - n))[:, None] * FIRST_RIDGE
-        rows = -gradient[angle] * (regressors(x + nudge, n)[1] - terms) / FIRST_RIDGE
+        nudge = np.pad(way, (0, len(x) - n))[:, None] * NUDGE
+        rows = -gradient[angle] * (regressors(x + nudge, n)[1] - terms) / NUDGE
         gram += (weights * rows) @ rows.T
         moments += (weights * rows) @ (way @ gradient[:n])
     return _sparse_solve(gram, moments, prune=False)

@@ -69,19 +69,13 @@ class Health:
         if not len(position) or not len(near := position[self._rounding(position) > NEARLY_LOST]):
             return {}
         reach = np.abs(near).mean(axis=0)
-        axis = int(
-            np.where(
-                np.isin(np.arange(len(reach)), self._exponents), reach, np.log1p(reach)
-            ).argmax()
-        )
+        is_exponent = np.isin(np.arange(len(reach)), self._exponents)
+        axis = int(np.where(is_exponent, reach, np.log1p(reach)).argmax())
         if 2 * len(near) > max(len(position), THINNING):
             raise RunawayError(axis)
         self._n_rounded += THINNING * len(near)
-        return (
-            {Trouble.IMPROPER: axis}
-            if self._n_rounded > THIN_MASS * max(self._n_draws, USUAL_DRAWS)
-            else {}
-        )
+        is_common = self._n_rounded > THIN_MASS * max(self._n_draws, USUAL_DRAWS)
+        return {Trouble.IMPROPER: axis} if is_common else {}
 
     @property
     def _thin_mass(self) -> float:

@@ -55,16 +55,13 @@ def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> P
     effects = np.setdiff1d(np.arange(problem.dim), scales)
     at = starts[0] + (starts[1] - starts[0]) / np.maximum(np.abs(starts[1] - starts[0]).max(), 1)
     at += rng.standard_normal(problem.dim) * np.abs(at) / 100
-    if (
-        sparsity := Sparsity.find(lambda x: target.gradient(x)[1], at, effects, MOST_PRODUCTS)
-    ) is None:
+    sparsity = Sparsity.find(lambda x: target.gradient(x)[1], at, effects, MOST_PRODUCTS)
+    if sparsity is None:
         return None
 
     yield least_work(sparsity.n_products)
-    newton, fit_work = (
-        Newton(target, scales, sparsity),
-        _fit_work(problem.meter.cost, problem.dim, sparsity.n_products),
-    )
+    newton = Newton(target, scales, sparsity)
+    fit_work = _fit_work(problem.meter.cost, problem.dim, sparsity.n_products)
     if (first := only_mode(newton, starts, starts[0, scales])[0]) is None:
         return None
     marginal, cost = Marginal(newton, first), Cost(0, fit_work * (2 * n + 1))
@@ -80,12 +77,9 @@ def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> P
         best, failed = only_mode(newton, starts, fit.scales[0])
         if best is not None:
             reach = Reach(len(draws), int(failed[len(starts) - len(draws) :].sum()), n)
-            n_climbs, reach = (
-                (searches[0].n_climbs, searches[0].reach) if searches else (len(draws), reach)
-            )
-            inner.findings = replace(
-                inner.findings, n_climbs=inner.findings.n_climbs + n_climbs, reach=reach
-            )
+            reach = searches[0].reach if searches else reach
+            n_climbs = inner.findings.n_climbs + (searches[0].n_climbs if searches else len(draws))
+            inner.findings = replace(inner.findings, n_climbs=n_climbs, reach=reach)
             return LaplaceAdaptation(marginal, inner, problem.meter.cost, fit_work)
     return None
 
@@ -152,10 +146,8 @@ class LaplaceAdaptation:
     def work(self) -> float:
         if not min(self._acceptance):
             return math.inf
-        return (
-            _work(self._cost, self._fit_work, self._n_jumps, self._n_steps)
-            / self._acceptance[1] ** 2
-        )
+        work = _work(self._cost, self._fit_work, self._n_jumps, self._n_steps)
+        return work / self._acceptance[1] ** 2
 
     @property
     def serial_calls(self) -> float:

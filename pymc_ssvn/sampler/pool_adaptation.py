@@ -58,11 +58,8 @@ class PoolAdaptation:
     ) -> None:
         """`earlier` has any draws of an earlier run."""
         self.target, self.settings, self._cost = target, settings, cost
-        n, ends, slices = (
-            settings.n_particles,
-            modes.ends,
-            SliceProducts.through(target, modes.peaks, rng),
-        )
+        n, ends = settings.n_particles, modes.ends
+        slices = SliceProducts.through(target, modes.peaks, rng)
         self.findings = modes.findings(slices.weights)
         self._is_conditional, self._n_draws = problem.is_conditional, problem.n_draws
         picked = representatives(ends.position, n, rng)

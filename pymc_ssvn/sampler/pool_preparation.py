@@ -38,11 +38,8 @@ def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> P
     target, cost, dim = problem.target, problem.meter.cost, problem.dim
     if dim > MOST_DIMENSIONS:
         return None
-    run = (
-        RUN_DRAWS
-        * EFFECTIVE_JUMPS
-        * (logp_work(cost, target.gradient_calls) + density_work(dim, SAMPLES))
-    )
+    jump = logp_work(cost, target.gradient_calls) + density_work(dim, SAMPLES)
+    run = RUN_DRAWS * EFFECTIVE_JUMPS * jump
     tuning = tuning_work(cost, dim, target.gradient_calls, settings.n_particles)
     # A pool looks efficient even where it misses a funnel's neck, so it is doubted beforehand.
     run *= 2 ** (problem.n_in_funnels / 2)

@@ -22,9 +22,7 @@ class Problem:
     earlier: Array | None = None  # the draws of an earlier run
     angles: Index = field(default_factory=NO_AXES.copy)
     scales: Index = field(default_factory=NO_AXES.copy)  # few, given which the rest may be Gaussian
-    positives: Index = field(
-        default_factory=NO_AXES.copy
-    )  # among which are the necks of any funnels
+    positives: Index = field(default_factory=NO_AXES.copy)  # any funnels' necks are among these
     n_in_funnels: int = 0  # coordinates whose spread is set by a scale
     is_conditional: bool = False
     announce: Callable[[Stage, Kind | None], None] = lambda stage, kind: None

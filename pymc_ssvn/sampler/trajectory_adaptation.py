@@ -37,9 +37,7 @@ def prepare(problem: Problem, settings: Settings, rng: np.random.Generator) -> P
     cost = problem.meter.cost
     yield Estimate(cost.of(N_PARTICLES * tuning, tuning), _work(cost, 1, FEWEST_STEPS))
     for pool in problem.tried:
-        if (
-            pool.kind is Kind.JUMPS
-        ):  # its search serves, and each mode that it found gets a particle
+        if pool.kind is Kind.JUMPS:  # its search serves, and each of its modes gets a particle
             order = representatives(pool.particles, N_PARTICLES, rng)
             modes = pool.findings.centres[np.flatnonzero(pool.findings.weights)][1:N_PARTICLES]
             position = np.vstack([modes, pool.particles[order]])[:N_PARTICLES]
@@ -86,9 +84,8 @@ class TrajectoryAdaptation:
             self._here = self._tuner.follow(self.target, self._here, trajectories, gain, rng)
             self._visited.append(self._here)
         self._n_cycles += 1
-        self._visited = self._visited[
-            -N_PARTICLES * min((self._n_cycles + 1) // 2, 2 * FEWEST_CYCLES) :
-        ]
+        n_kept = min((self._n_cycles + 1) // 2, 2 * FEWEST_CYCLES)
+        self._visited = self._visited[-N_PARTICLES * n_kept :]
         if gain is None:
             self._replace_stragglers(rng)
         paths, logp, gradient = map(np.array, zip(*self._visited, strict=True))
@@ -114,9 +111,8 @@ class TrajectoryAdaptation:
 
     def search(self, problem: Problem, scouting: Scouting | None, n_screened: int) -> None:
         """Look for other modes, now that typical scales are known."""
-        order = np.roll(
-            np.argsort(-self._here[1]), -(N_PARTICLES // 4)
-        )  # the best may be in a neck
+        # The best may be in a funnel's neck.
+        order = np.roll(np.argsort(-self._here[1]), -(N_PARTICLES // 4))
         position, paths = self.particles[order], np.array([x for x, _, _ in self._visited])
         unit = np.maximum(np.median(paths.std(axis=0), axis=0), self._metric.scale / 100)
         held = problem.positives if len(problem.positives) < problem.dim else self.axes[:0]
@@ -171,23 +167,17 @@ class TrajectoryAdaptation:
     def plan(self) -> JumpPlan:
         """Its one jump serves the evidence, and passes where a faulty gradient would not."""
         trajectories = self._tuner.trajectories(self._metric)
+        proposal = Defensive(self._metric, self._mirrors)
         if self._is_conditional:  # no fit follows the other variables, and they set the pace
-            return JumpPlan(Defensive(self._metric, self._mirrors), 0.0, 0, (trajectories,), 1)
+            return JumpPlan(proposal, 0.0, 0, (trajectories,), 1)
         time, steps = self._mixing.time, trajectories.typical_steps
         # Once the model must be compiled, a draw that is nearly independent may cost little more.
         for_free = min(time, COMPILATION / _work(Cost(0, self._cost.point), 1, steps))
         is_compiled = RUN_DRAWS * self._n_trajectories * steps * self._cost.call > COMPILATION
         n = max(self._n_trajectories, for_free if is_compiled else 0)
         n = round(min(n, 2 * MOST_LEAPFROGS / steps))
-        proposal, mirrors = Defensive(self._metric, self._mirrors), self._mirrors
-        return JumpPlan(
-            proposal,
-            self._log_evidence,
-            1,
-            (trajectories,),
-            n,
-            mirrors=mirrors if len(mirrors) > 1 else None,
-        )
+        mirrors = self._mirrors if len(self._mirrors) > 1 else None
+        return JumpPlan(proposal, self._log_evidence, 1, (trajectories,), n, mirrors=mirrors)
 
     def new_chain(self, number: int, rng: np.random.Generator) -> JumpChain:
         row = -number % N_PARTICLES

@@ -112,11 +112,8 @@ def _spectrum(points: Points) -> tuple[Array, Array, Array]:
     curvature = points.curvature.copy()
     curvature[:, axes, axes] = np.copysign(_axis_curvature(points), diagonals(curvature))
     scale, values, vectors = unitless_eigh(curvature)
-    return (
-        scale,
-        np.maximum(np.abs(values), ROUNDING * np.abs(values).max(axis=1)[:, None]),
-        vectors,
-    )
+    sizes = np.abs(values)
+    return scale, np.maximum(sizes, ROUNDING * sizes.max(axis=1)[:, None]), vectors
 
 
 def _newton(gradient: Array, scale: Array, values: Array, vectors: Array) -> Array:

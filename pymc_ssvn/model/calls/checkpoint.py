@@ -130,10 +130,8 @@ class Checkpoint:
     ) -> None:
         flat = np.hstack([output.reshape(len(position), -1) for output in outputs]).astype("<f8")
         raised = {failure.position.tobytes(): failure.summary for failure in failures}
-        keys, summaries = (
-            list(_keys(name, position, context)),
-            [raised.get(x.tobytes()) for x in position],
-        )
+        keys = list(_keys(name, position, context))
+        summaries = [raised.get(x.tobytes()) for x in position]
         others = np.concatenate([np.ravel(value) for value in context] + [[]])
         calls = np.hstack([flat[:, :1], position, np.tile(others, (len(flat), 1))]).astype("<f8")
         calls = calls[[name in ("logp", "gradient") and summary is None for summary in summaries]]

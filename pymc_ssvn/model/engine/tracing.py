@@ -93,11 +93,8 @@ class Tracer:
         name = "" if is_opaque(core) else type(core).__name__
         if isinstance(op, OpFromGraph):
             return self.trace(dict(zip(op.inner_inputs, inputs, strict=True)), op.inner_outputs)
-        if type(core).__name__ == "AllocDiag" and (core.offset, core.axis1, core.axis2) == (
-            0,
-            0,
-            1,
-        ):
+        is_diagonal = type(core).__name__ == "AllocDiag"
+        if is_diagonal and (core.offset, core.axis1, core.axis2) == (0, 0, 1):
             return record(algebra.diagonal_matrices, *inputs)
         if isinstance(op, Elemwise | ScalarOp):
             return elementwise.elementwise(node, *inputs)

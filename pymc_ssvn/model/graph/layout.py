@@ -37,11 +37,8 @@ def own_step(rv: Variable) -> str | None:
     for method in STEP_METHODS:
         if method.__module__.startswith(("pymc.", "pymc_ssvn.")) or rv.type.dtype in discrete_types:
             continue
-        if (
-            method._competence(rv, True)
-            == [Competence.IDEAL]
-            != method._competence(pm.Normal.dist(), True)
-        ):
+        ours, usual = (method._competence(x, True) for x in (rv, pm.Normal.dist()))
+        if ours == [Competence.IDEAL] != usual:
             return method.__name__
     return None
 
