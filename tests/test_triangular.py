@@ -13,7 +13,7 @@ from pymc_ssvn.core.angles import OneTurn
 from pymc_ssvn.proposal.triangular import Chart
 from pymc_ssvn.proposal.triangular_fit import fit_triangular
 from tests.black_boxes import BlackBox
-from tests.checks import LIMIT, assert_follows, sample
+from tests.checks import LIMIT, assert_follows, sample, target_of
 
 WIDTH, CONCENTRATION = 0.02, 100
 
@@ -31,12 +31,12 @@ def helix():
         pm.Normal("near", b - 0.8 * a, WIDTH, observed=0)
         ridge = CONCENTRATION * pm.math.cos(angle - winding(a, b))
         pm.Potential("ridge", ridge - CONCENTRATION + stats.vonmises(CONCENTRATION).logpdf(0))
-    return model, SSVN(model=model)
+    return model
 
 
 @pytest.fixture(scope="module")
 def fitted(helix):
-    rng, target = np.random.default_rng(0), helix[1].target
+    rng, target = np.random.default_rng(0), target_of(helix)
     a = rng.uniform(-1, 1, 1000)
     b = rng.normal(0.8 * a, WIDTH)
     draws = np.column_stack([*2 * np.arctanh([a, b]), rng.vonmises(winding(a, b), CONCENTRATION)])
@@ -68,7 +68,7 @@ def test_it_breaks_without_the_slope_of_the_logit(fitted, monkeypatch):
 
 
 def test_a_winding_ridge_is_one_mode(helix):
-    idata = sample(*helix)
+    idata = sample(helix)
     assert_follows(idata.posterior["a"], stats.uniform(-1, 2), least_ess=800)
     found, evidence = diagnose(idata), log_evidence(idata)
     assert found.ok

@@ -12,6 +12,7 @@ from pymc_ssvn.core.interface import Array, Index
 
 FIRST_STEP = 0.1  # the first try supposes a standard deviation of this times max(1, |z|)
 TOLERATED_RATIO = 30.0
+LONGEST_STEP = 3.0  # in standard deviations
 MAX_RETRIES = 3
 FAR_BELOW = 1000  # the best logp of a batch: no move ends there, so no gradient is worth mending
 VAST = 1e10  # a logp whose differences are lost to rounding
@@ -112,7 +113,7 @@ def _calibrated(probe: Probe, position: Array, stride: float) -> tuple[Array, Ar
         change = stride / (np.abs(steps) * np.sqrt(np.abs(second)))
         # A probe that failed met a wall, so the next one is shorter and goes the other way.
         change = np.where(np.isfinite(second), np.clip(change, 1e-3, 1e2), -1e-2)
-        too_long = change < max(1 / TOLERATED_RATIO, stride)  # as is one over a standard deviation
+        too_long = change < max(1 / TOLERATED_RATIO, stride / LONGEST_STEP)
         redo = np.flatnonzero(too_long | (change > TOLERATED_RATIO))
         if not len(redo):
             break

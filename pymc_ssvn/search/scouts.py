@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Mask, Rows, Target
-from pymc_ssvn.core.linalg import TINY, row_chunks
+from pymc_ssvn.core.linalg import TINY, row_chunks, squared_norms
 from pymc_ssvn.core.work import SECOND, Cost
 from pymc_ssvn.search.climb import PATIENCE, climb, is_peak
 
@@ -27,6 +27,7 @@ FIRST_STRIDE = 0.02  # of Newton's step at a known mode; all of it could oversho
 CONVERGED_GAIN = 0.01  # in logp
 REACH = 1.5  # of a step on any axis, in distances from the starts to the known mode
 NEAR = 2.0  # standard deviations, on every axis
+LEAST_FALL = 0.8  # of a Gaussian's, from a peak to a point that is its own
 
 IsKnown = Callable[[Array, Array], Mask]  # given positions and their logp
 
@@ -157,6 +158,10 @@ def nearest_known(
     candidates = np.flatnonzero(level.any(axis=0))
     for chunk in row_chunks(len(candidates), len(heights) * dim):
         rows = candidates[chunk]
-        near = level[:, rows] & (np.abs(standardise(position[rows])).max(axis=2) < NEAR)
+        offsets = standardise(position[rows])
+        # In many dimensions another peak can be near on every axis, but is too high for its place.
+        fall = heights[:, None] - logp[rows]
+        is_on_slope = fall + NEAR**2 > LEAST_FALL * squared_norms(offsets) / 2
+        near = level[:, rows] & is_on_slope & (np.abs(offsets).max(axis=2) < NEAR)
         found[rows] = np.where(near.any(axis=0), near.argmax(axis=0), -1)
     return found
