@@ -39,6 +39,7 @@ MOST_ENTANGLEMENT = 1e11  # beyond which the posterior is taken for improper
 POOR_EFFICIENCY = 0.25  # below which the particles need trajectories to keep moving
 EFFECTIVE_JUMPS = 3  # for each draw; the cost of an effective draw is flat around this
 HEAVY_TAIL = 0.01  # of thin mass, with which they then grow: it means thinner places, unseen
+LEAST_COVERED = 0.05  # of the posterior; a cycle's samples cannot tell a smaller share
 MOST_JUMPS = 48  # in a draw, which then cost about as much as a trajectory
 LOCAL_CHANCES, MOST_LOCAL_STEPS = 4, 64  # in a draw; they are taken only where the pool is thin
 
@@ -147,7 +148,8 @@ class PoolAdaptation:
             return 0.0
         density = density_work(dim, len(self.pool.local))
         jump = logp_work(self._cost, self.target.gradient_calls) + density
-        n_jumps = RUN_DRAWS * EFFECTIVE_JUMPS / history.efficiency
+        covered = max(1 - history.thin_mass, LEAST_COVERED)  # the efficiency holds there alone
+        n_jumps = RUN_DRAWS * EFFECTIVE_JUMPS / history.efficiency / covered
         return n_jumps * jump + self._cost.serial(self.serial_calls)
 
     @property
