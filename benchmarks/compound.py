@@ -1,7 +1,5 @@
 """SSVN beside other step methods, against the steps that PyMC would assign."""
 
-import time
-
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -63,21 +61,22 @@ MODELS = [selection, switch_point, imputed_counts, labels, groups_with_a_switch,
 
 
 def _run(target, ours):
-    """Seconds with compilation and without, and the draws of what SSVN would sample."""
+    """The speed of a second run, as the first compiles, and the draws of what SSVN would sample."""
     with targets.build(target)[0] as model:
-        names, start = [model.values_to_rvs[var].name for var in SSVN().vars], time.perf_counter()
-        idata = pm.sample(DRAWS, chains=2, step=SSVN() if ours else None, random_seed=1, **OPTIONS)
+        names = [model.values_to_rvs[var].name for var in SSVN().vars]
+        for n in (10, DRAWS):
+            step = SSVN() if ours else None
+            idata = pm.sample(n, tune=n, chains=2, step=step, random_seed=1, **OPTIONS)
     draws = np.dstack([idata.posterior[name].values.reshape(2, DRAWS, -1) for name in names])
     ess = min(
         min(az.ess(x), az.ess(x, method="tail", prob=(0.05, 0.95)))
         for x in draws.transpose(2, 0, 1)
     )
-    seconds = idata.sample_stats.attrs["sampling_time"]
-    return f"{table.text(float(ess / seconds))} / {table.text(time.perf_counter() - start)}", draws
+    return float(ess / idata.sample_stats.attrs["sampling_time"]), draws
 
 
 def run():
-    table.header("speed / seconds in all", "with SSVN", "PyMC's own", "disagreement")
+    table.header("effective draws per second", "with SSVN", "PyMC's own", "disagreement")
     for target in MODELS:
         (ours, theirs), draws = zip(*(_run(target, x) for x in (True, False)), strict=True)
         errors = [[az.mcse(x) for x in one.transpose(2, 0, 1)] for one in draws]

@@ -1,6 +1,7 @@
 """Trajectories carry the chain, as in NUTS. It suits any posterior that has a single mode."""
 
 import math
+from statistics import median
 
 import numpy as np
 
@@ -154,7 +155,7 @@ class TrajectoryAdaptation:
 
     @property
     def stats(self) -> EnsembleStats:
-        return EnsembleStats(float(np.median(self._here[1])), self.kind, **self.findings.stats)
+        return EnsembleStats(median(self._here[1].tolist()), self.kind, **self.findings.stats)
 
     def typical_point(self) -> tuple[Array, float]:
         return self.particles[0], self._here[1][0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ class Findings:
         assign = partial(_relabelled, self.assign, labels)
         return replace(self, centres=self.centres[firsts], weights=weights, assign=assign)
 
-    @property
+    @cached_property
     def stats(self) -> dict[str, Any]:
         """Under their names in `sample_stats`."""
         counts = {
