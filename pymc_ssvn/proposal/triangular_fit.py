@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dposv
 from scipy.special import stdtr
 
 from pymc_ssvn.core.angles import OneTurn, centred
-from pymc_ssvn.core.interface import Array, Target
+from pymc_ssvn.core.interface import NO_AXES, Array, Target
 from pymc_ssvn.core.linalg import ROUNDING, TINY
 from pymc_ssvn.proposal.gaussian import student_log_density
 from pymc_ssvn.proposal.triangular import (
@@ -33,13 +33,13 @@ MEAN_LOG_RESIDUAL = -(np.euler_gamma + np.log(2)) / 2  # of a standard normal
 class TriangularFitter:
     def __init__(self, target: Target, dim: int) -> None:
         turn = target if isinstance(target, OneTurn) else None
-        angles = np.arange(0) if turn is None else turn.angles
+        angles = NO_AXES if turn is None else turn.angles
         lines, bounded = np.setdiff1d(np.arange(dim), angles), target.bounded
         # PyMC lists parents before their children, but a likelihood can turn that around.
         self._charts = [
             Chart(np.append(order, angles), flat, turn)
             for order in (lines, lines[::-1])
-            for flat in ([bounded, bounded[:0]] if len(bounded) else [bounded])
+            for flat in ([bounded, NO_AXES] if len(bounded) else [bounded])
         ]
         self._batches: list[tuple[Array, Array]] = []
 
@@ -65,7 +65,8 @@ class TriangularFitter:
                 fitted = fit_triangular(chart, position, weights, sloped)
                 if (score := float(weights @ fitted.log_density(position))) > best_score:
                     best, best_score = fitted, score
-        self._charts.append(self._charts.pop(best is not None and best.chart is self._charts[0]))
+        loser = 1 if best is not None and best.chart is self._charts[0] else 0
+        self._charts.append(self._charts.pop(loser))
         return best
 
 

@@ -49,6 +49,8 @@ class Findings:
     def merged(self, labels: Index) -> "Findings":
         """With the modes numbered anew, where several may share a number."""
         firsts, weights = np.unique(labels, return_index=True)[1], np.bincount(labels, self.weights)
+        if len(firsts) == len(labels):
+            return self
         assign = partial(_relabelled, self.assign, labels)
         return replace(self, centres=self.centres[firsts], weights=weights, assign=assign)
 
