@@ -203,7 +203,8 @@ def test_an_ordinary_model_is_not_compiled_and_a_loop_is(regression, compilation
 
 
 def test_long_trajectories_are_compiled_and_a_seed_still_fixes_them(monkeypatch, caplog):
-    monkeypatch.setattr(serial, "COMPILATION", 1e8)
+    monkeypatch.setattr(serial, "COMPILATION", 1000)
+    monkeypatch.setattr(serial, "WORTH_COMPILING", 1000)
     caplog.set_level(logging.INFO, logger="pymc_ssvn")
     with pm.Model() as model:
         pm.Logistic("x", shape=210)

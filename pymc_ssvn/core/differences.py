@@ -12,7 +12,7 @@ from pymc_ssvn.core.interface import Array, Index
 
 FIRST_STEP = 0.1  # the first try supposes a standard deviation of this times max(1, |z|)
 TOLERATED_RATIO = 30.0
-LONGEST_STEP = 3.0  # in standard deviations
+LONGEST_STEP = 1.0  # in standard deviations
 MAX_RETRIES = 3
 FAR_BELOW = 1000  # the best logp of a batch: no move ends there, so no gradient is worth mending
 VAST = 1e10  # a logp whose differences are lost to rounding

@@ -9,7 +9,11 @@ from typing import NamedTuple
 SECOND = 1e9
 OPAQUE = SECOND / 100  # a call of code that cannot be seen into is taken to be costly
 NUMPY_CALL = 1000  # the overhead of one, however small its arrays
-COMPILATION = 6 * SECOND  # of an ordinary gradient, with the leapfrog loop around it
+# Calls by NumPy that take as long as compiling. Both grow with the graph, so its size cancels.
+COMPILATION = 36_000
+# From its cache Numba compiles about nine times faster. Whether the cache is there or not, this
+# threshold is within a factor of three of the best.
+WORTH_COMPILING = COMPILATION // 3
 
 
 class Cost(NamedTuple):
@@ -23,7 +27,7 @@ class Cost(NamedTuple):
 
     def serial(self, n_calls: float) -> float:
         """Of points that come one at a time, with a compiler if that costs less."""
-        return n_calls * self.point + min(n_calls * self.call, COMPILATION)
+        return self.of(n_calls, min(n_calls, COMPILATION))
 
 
 class Meter:

@@ -33,7 +33,7 @@ class Lessons(NamedTuple):
 
     faulty: frozenset[str] | None = None  # the derivatives that fail, once they have been tried
     modes: Array | None = None
-    compiles: bool = False
+    n_serial_calls: float = 0.0  # that are expected of the run
     record: Record | None = None
     excused: Failure | None = None
 
@@ -98,7 +98,7 @@ class ModelTarget(Meter):
         return self.calls.work + self.calls.n_batches * self._derivatives.gradient.cost.call
 
     def expect(self, n_calls: float) -> None:
-        self.serial.expect(n_calls)
+        self.serial.n_expected = max(n_calls, self.serial.n_made)
 
     def begin_chain(self, point: Point) -> None:
         """Forget earlier counts, and see that the functions and the workers have today's data."""
@@ -134,13 +134,13 @@ class ModelTarget(Meter):
 
     @property
     def lessons(self) -> Lessons:
-        guard, compiles = self.guard, self.serial.compiles
-        return Lessons(self._faulty, guard.modes, compiles, self._noise.record, guard.first_excused)
+        guard, n_serial = self.guard, self.serial.n_expected
+        return Lessons(self._faulty, guard.modes, n_serial, self._noise.record, guard.first_excused)
 
     def learn(self, lessons: Lessons) -> None:
         self._faulty = lessons.faulty
         self._names = self._derivatives.functions.keys() - (lessons.faulty or ())
-        self.serial.compiles, self.serial.n_calls = lessons.compiles, 0
+        self.serial.n_expected, self.serial.n_made = lessons.n_serial_calls, 0
         self._noise = NoiseGuard(self._unguarded_logp, lessons.record)
         self.guard = ExceptionGuard(self._logp_or_raised, self.notices)
         self.guard.modes, self.guard.first_excused = lessons.modes, lessons.excused
@@ -291,7 +291,7 @@ class ModelTarget(Meter):
 
     def _call(self, name: str, position: Array, failures: Failures) -> list[Array]:
         if len(position) == 1 and name in ("logp", "gradient"):
-            self.serial.count(1)
+            self.serial.n_made += 1
             if self.serial.compiles:
                 return self.serial(name, position, self._context, failures)
         return self.calls(name, position, self._context, failures)

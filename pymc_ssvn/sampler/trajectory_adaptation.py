@@ -11,7 +11,7 @@ from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
 from pymc_ssvn.core.angles import OneTurn, wrapped
 from pymc_ssvn.core.interface import Array, Target
 from pymc_ssvn.core.troubles import Kind
-from pymc_ssvn.core.work import COMPILATION, NUMPY_CALL, Cost
+from pymc_ssvn.core.work import COMPILATION, NUMPY_CALL, WORTH_COMPILING, Cost
 from pymc_ssvn.proposal.low_rank import Defensive, LowRankGaussian
 from pymc_ssvn.sampler.adaptation import EnsembleStats, Estimate, Preparation, check_spread
 from pymc_ssvn.sampler.block import Block
@@ -150,8 +150,9 @@ class TrajectoryAdaptation:
 
     @property
     def serial_calls(self) -> float:
-        plan = self.plan()
-        return RUN_DRAWS * plan.n_local * self._tuner.trajectories(self._metric).typical_steps
+        n_calls = self.plan().n_local * self._tuner.trajectories(self._metric).typical_steps
+        # Beside other steps each draw starts with a new gradient, and tuning takes as many draws.
+        return RUN_DRAWS * (2 * (n_calls + 1) if self._is_conditional else n_calls)
 
     @property
     def stats(self) -> EnsembleStats:
@@ -173,9 +174,10 @@ class TrajectoryAdaptation:
             return JumpPlan(proposal, 0.0, 0, (trajectories,), 1)
         time, steps = self._mixing.time, trajectories.typical_steps
         # Once the model must be compiled, a draw that is nearly independent may cost little more.
-        for_free = min(time, COMPILATION / _work(Cost(0, self._cost.point), 1, steps))
-        is_compiled = RUN_DRAWS * self._n_trajectories * steps * self._cost.call > COMPILATION
-        n = max(self._n_trajectories, for_free if is_compiled else 0)
+        for_free = COMPILATION * self._cost.call / _work(Cost(0, self._cost.point), 1, steps)
+        n = self._n_trajectories
+        if RUN_DRAWS * n * steps > WORTH_COMPILING:
+            n = max(n, min(time, for_free))
         n = round(min(n, 2 * MOST_LEAPFROGS / steps))
         mirrors = self._mirrors if len(self._mirrors) > 1 else None
         return JumpPlan(proposal, self._log_evidence, 1, (trajectories,), n, mirrors=mirrors)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Leapfrogged
-from pymc_ssvn.core.work import COMPILATION
+from pymc_ssvn.core.work import COMPILATION, WORTH_COMPILING
 from pymc_ssvn.model.calls.dispatch import Calls
 from pymc_ssvn.model.engine.compiled import Compiled
 from pymc_ssvn.model.engine.failures import Context, Failures, reraise_interrupt
@@ -13,24 +13,17 @@ from pymc_ssvn.model.engine.function import Function
 
 
 class SerialCalls:
-    """Once `compiles` is set, single points go to a compiled gradient. Batches never do."""
+    """Once enough are expected, single points go to a compiled gradient. Batches never do."""
 
     def __init__(self, gradient: Function, calls: Calls) -> None:
         self._gradient, self._calls = gradient, calls
-        self.compiles, self.n_calls = False, 0
-        self._can_compile = self._has_loop = True
+        self.n_expected, self.n_made = 0.0, 0
+        self._can_compile = self._has_loop = calls.checkpoint is None
 
-    def expect(self, n_calls: float) -> None:
-        """Compile if so many calls would repay it, or if as many have been made already."""
-        if self._gradient.vectorised is not None and self._calls.checkpoint is None:
-            self.compiles |= self._can_compile and bool(
-                n_calls * self._gradient.cost.call > COMPILATION
-            )
-
-    def count(self, n_calls: int) -> None:
-        self.n_calls += n_calls
-        if self.n_calls % 1024 < n_calls:
-            self.expect(self.n_calls)
+    @property
+    def compiles(self) -> bool:
+        is_wanted = max(self.n_expected, self.n_made) > WORTH_COMPILING
+        return is_wanted and self._can_compile and self._gradient.vectorised is not None
 
     def __call__(
         self, name: str, position: Array, context: Context, failures: Failures
@@ -44,9 +37,10 @@ class SerialCalls:
         self, context: Context, position: Array, drift: Array, root: tuple, *steps: Any
     ) -> Leapfrogged | None:
         """Take gradients in a compiled loop. None if that cannot be done, or the model raised."""
-        self.count(steps[1] * (len(position) > 1))
-        is_wanted = self.compiles or self._gradient.vectorised is None
-        if not (is_wanted and self._has_loop) or self._calls.checkpoint is not None:
+        self.n_made += steps[1] * (len(position) > 1)
+        is_repaid = max(self.n_expected, self.n_made) > COMPILATION  # no cache keeps the loop
+        is_wanted = (self.compiles and is_repaid) or self._gradient.vectorised is None
+        if not (is_wanted and self._has_loop):
             return None
         if (compiled := self._compiled()) is None or (jitted := compiled.jitted(context)) is None:
             return None
@@ -77,5 +71,5 @@ class SerialCalls:
             reraise_interrupt(error)
             compiled = None
         if compiled is None or compiled.calls_python:
-            self.compiles = self._can_compile = False
+            self._can_compile = False
         return compiled if self.compiles else None
