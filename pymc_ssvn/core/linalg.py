@@ -40,7 +40,7 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 def squared_norms(vectors: Array) -> Array:
-    return np.einsum("...i,...i->...", vectors, vectors)
+    return np.vecdot(vectors, vectors)
 
 
 def unitless_eigh(matrices: Array, least_diagonal: Array | float = 0.0) -> tuple[Array, ...]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 SECOND = 1e9
 OPAQUE = SECOND / 100  # a call of code that cannot be seen into is taken to be costly
 NUMPY_CALL = 1000  # the overhead of one, however small its arrays
+COMPILED_CALL = 10 * NUMPY_CALL  # the overhead of one, for each point
 # Calls by NumPy that take as long as compiling. Both grow with the graph, so its size cancels.
 COMPILATION = 36_000
 # From its cache Numba compiles about nine times faster. Whether the cache is there or not, this

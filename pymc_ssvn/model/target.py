@@ -178,11 +178,11 @@ class ModelTarget(Meter):
 
     def condition_on(self, point: Point) -> bool:
         """Take the other variables' values from `point`; return whether they changed."""
-        previous = self._context
+        previous = [value.tobytes() for value in self._context]
         self._context = [
             np.array(point[n], dtype=dtype) for n, dtype in self._context_dtypes.items()
         ]
-        return not all(map(np.array_equal, previous, self._context))
+        return previous != [value.tobytes() for value in self._context]
 
     def logp(self, position: Array) -> Array:
         [logp] = self._evaluate("logp", position, ())
@@ -290,8 +290,6 @@ class ModelTarget(Meter):
         return None if failures else logp.item()
 
     def _call(self, name: str, position: Array, failures: Failures) -> list[Array]:
-        if len(position) == 1 and name in ("logp", "gradient"):
-            self.serial.n_made += 1
-            if self.serial.compiles:
-                return self.serial(name, position, self._context, failures)
+        if self.serial.takes(name, len(position)):
+            return self.serial(name, position, self._context, failures)
         return self.calls(name, position, self._context, failures)

@@ -106,6 +106,8 @@ def _images(peaks: Array, mirrors: Array) -> Array:
 
 
 def _nearest(position: Array, images: Array, unit: Array) -> Index:
+    if len(images) == 1:
+        return np.zeros(len(position), dtype=np.intp)
     return cdist(position / unit, images / unit).argmin(axis=1)
 
 

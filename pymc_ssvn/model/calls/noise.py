@@ -34,7 +34,7 @@ class NoiseGuard:
 
     def rule_out(self, position: Array, logp: Array) -> None:
         """Set `logp` to -inf where it is noise."""
-        if self.record and not len(self.record.noisy) and not (logp > self.record.logp).any():
+        if (known := self.record) and not (len(known.noisy) or np.count_nonzero(logp > known.logp)):
             return
         if not len(order := np.flatnonzero(np.isfinite(logp))):
             return

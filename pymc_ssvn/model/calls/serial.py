@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Leapfrogged
-from pymc_ssvn.core.work import COMPILATION, WORTH_COMPILING
+from pymc_ssvn.core.work import COMPILATION, COMPILED_CALL, WORTH_COMPILING
 from pymc_ssvn.model.calls.dispatch import Calls
 from pymc_ssvn.model.engine.compiled import Compiled
 from pymc_ssvn.model.engine.failures import Context, Failures, reraise_interrupt
@@ -13,7 +13,7 @@ from pymc_ssvn.model.engine.function import Function
 
 
 class SerialCalls:
-    """Once enough are expected, single points go to a compiled gradient. Batches never do."""
+    """Once enough are expected, they go to a compiled gradient. Large batches never do."""
 
     def __init__(self, gradient: Function, calls: Calls) -> None:
         self._gradient, self._calls = gradient, calls
@@ -25,12 +25,21 @@ class SerialCalls:
         is_wanted = max(self.n_expected, self.n_made) > WORTH_COMPILING
         return is_wanted and self._can_compile and self._gradient.vectorised is not None
 
+    def takes(self, name: str, n_rows: int) -> bool:
+        if n_rows == 1 and name in ("logp", "gradient"):
+            self.n_made += 1
+            return self.compiles
+        if name != "gradient" or not self.compiles:
+            return False
+        call, point = self._gradient.cost
+        return n_rows * (point + COMPILED_CALL) < call
+
     def __call__(
         self, name: str, position: Array, context: Context, failures: Failures
     ) -> list[Array]:
         if (compiled := self._compiled()) is None:
             return self._calls(name, position, context, failures)
-        self._calls.count(name, 1)
+        self._calls.count(name, len(position))
         return compiled(position, context, failures)[: 1 + (name == "gradient")]
 
     def leapfrog(

@@ -37,6 +37,13 @@ class Compiled:
     ) -> list[Array]:
         """Return each output stacked over the rows, NaN where the function raised."""
         function, extra = self._entry(context)
+        if len(position) == 1 and not more:  # a trajectory's call, whose overhead counts
+            try:
+                outputs = function(np.ascontiguousarray(position[0]), *extra)
+                return [np.array([output], dtype=float) for output in outputs]
+            except Exception as error:
+                note_failure(error, position[0], failures)
+                return self._stack([None])
         results: list[Any] = []
         rows = zip(*map(np.ascontiguousarray, (position, *more)), strict=True)
         while True:

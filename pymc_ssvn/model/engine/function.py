@@ -10,7 +10,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.core.work import NUMPY_CALL, OPAQUE, SECOND, Cost
+from pymc_ssvn.core.work import COMPILED_CALL, NUMPY_CALL, OPAQUE, SECOND, Cost
 from pymc_ssvn.model.engine.compiled import Compiled
 from pymc_ssvn.model.engine.failures import Context, Failures
 from pymc_ssvn.model.engine.tape import UnbatchableError
@@ -90,7 +90,7 @@ class Function:
         # The shapes are not known, but a loop or an array is about as long as the data.
         longest = max((max(x.shape, default=1) for x in data_in(self._outputs)), default=1)
         n_nodes = sum(1 for _ in nodes_in(self._outputs))
-        return Cost(10 * NUMPY_CALL, NUMPY_CALL + n_nodes * max(longest, len(self._example[0])))
+        return Cost(COMPILED_CALL, NUMPY_CALL + n_nodes * max(longest, len(self._example[0])))
 
     @property
     def task_rows(self) -> int | None:
