@@ -22,7 +22,7 @@ EM_ROUNDS = 4  # on one cycle's samples; more would fit their noise
 WEIGHT_POWER = 1.5  # in what a component is worth: 1 would ask only how alone it stands
 USUAL_PARTICLES = 32  # fewer do not shrink the pool or its samples
 LOCAL_PER_PARTICLE = 48  # which a thin ridge in seven dimensions fills
-MATRIX_ELEMENTS = 2**20  # bounds the local components' memory and cost in many dimensions
+MATRIX_ELEMENTS = 2**18  # bounds the local components' memory and cost in many dimensions
 
 
 @dataclass(frozen=True)
