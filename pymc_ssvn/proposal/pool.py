@@ -20,6 +20,7 @@ DORMANT_WEIGHT = 0.002  # the least for the others, from which EM can revive the
 NEWCOMER_WEIGHT = 0.3  # the most for a cycle's new components together, or for a new fit
 EM_ROUNDS = 4  # on one cycle's samples; more would fit their noise
 WEIGHT_POWER = 1.5  # in what a component is worth: 1 would ask only how alone it stands
+THIN = 4.0  # the pool is thin where the posterior exceeds its proposal by this factor
 USUAL_PARTICLES = 32  # fewer do not shrink the pool or its samples
 LOCAL_PER_PARTICLE = 48  # which a thin ridge in seven dimensions fills
 MATRIX_ELEMENTS = 2**18  # bounds the local components' memory and cost in many dimensions

@@ -11,11 +11,10 @@ import numpy as np
 
 from pymc_ssvn.core.interface import Array, Points
 from pymc_ssvn.core.linalg import TINY
-from pymc_ssvn.proposal.pool import Coverage
+from pymc_ssvn.proposal.pool import THIN, Coverage
 
 KEPT = 12  # cycles, over which the noise of one averages out
 FEWEST_CYCLES, ENOUGH_CYCLES = 3, 32  # the pool reaches into a tail one cycle at a time
-THIN = 4.0  # the pool is thin where the posterior exceeds its proposal by this factor
 TOLERATED_THIN_MASS = 0.005  # about one of a cycle's samples
 PATIENT_CYCLES = 72  # while the pool is still thin somewhere
 SIMPLE_MISFIT = 0.6  # in logp; so near to a Gaussian or a product, no tail is left to find

@@ -13,7 +13,7 @@ from pymc_ssvn.core.troubles import Kind
 from pymc_ssvn.core.work import OPAQUE, SECOND, Cost
 from pymc_ssvn.proposal.gaussian import Shape
 from pymc_ssvn.proposal.gaussian_fit import ShapeFitter
-from pymc_ssvn.proposal.growth import grow
+from pymc_ssvn.proposal.growth import SparePoints, grow
 from pymc_ssvn.proposal.mixture import Distribution
 from pymc_ssvn.proposal.pool import GAUSSIAN, SLICES, USUAL_PARTICLES, Pool, capacity
 from pymc_ssvn.proposal.screening import Emulator, Screened
@@ -28,7 +28,7 @@ from pymc_ssvn.sampler.ensemble import Ensemble
 from pymc_ssvn.sampler.history import KEPT, History
 from pymc_ssvn.sampler.problem import RUN_DRAWS, Problem
 from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.search.climb import local_precision, log_mass
+from pymc_ssvn.search.climb import CONTENDING, hopeful, local_precision, log_mass
 from pymc_ssvn.search.modes import Modes
 from pymc_ssvn.search.scouts import SEARCH_WORK
 from pymc_ssvn.search.start import representatives
@@ -66,12 +66,14 @@ class PoolAdaptation:
         picked = representatives(ends.position, n, rng)
         best = ends[np.argsort(log_mass(ends))[-1:]]
         shape = Shape.from_precision(best.position[0], local_precision(best)[0])
+        weighty = ends[hopeful(ends, CONTENDING)]
         first_points = ends[np.union1d(picked, modes.best_rows[: 2 * n])]
 
         self.axes, self.cycle_algebra = np.arange(len(shape.mean)), cycle_algebra(len(shape.mean))
         self.ensemble = Ensemble(target, ends[picked], settings.update)
         self.shapes = ShapeFitter(shape, n)
         self.pool = Pool(target, first_points, shape, slices, n)
+        self._spare = SparePoints(weighty[np.argsort(-log_mass(weighty))])
         self.history = History()
         self._evaluated: deque[tuple[Array, Array]] = deque(maxlen=KEPT)  # samples and their logp
         self._fitter = TriangularFitter(target, len(shape.mean))
@@ -120,7 +122,8 @@ class PoolAdaptation:
         self._fitter.remember(samples, coverage.shares)
         moments, place = self.shapes.moments, self.settings.placement
         most = n if calls == 1 else n // 2  # Hessians by differences are dear
-        grow(pool, self.target, position, coverage, moments, most, place, rng)
+        spare = self._spare.take(pool.proposal, coverage.log_evidence, n // 2)
+        grow(pool, self.target, position, coverage, moments, most, place, rng, spare)
         if _is_triangular(history.n_cycles - 1) and not history.is_simple:  # ever more rarely
             self._fit_map(rng)
 
@@ -191,6 +194,7 @@ class PoolAdaptation:
     def refresh(self, fallback: Array) -> None:
         self.ensemble.refresh(fallback)
         self._evaluated.clear()
+        self._spare.forget()
 
     def plan(self) -> JumpPlan:
         log_evidence = self.history.cycles[-1].log_evidence
