@@ -76,6 +76,7 @@ def test_awkward_second_derivatives(build, said):
     assert len(said()) <= 1
 
 
+@pytest.mark.slow
 def test_ode(said):
     times, observed = [1.0, 2.0], np.array([0.62, 0.35])
     ode = pm.ode.DifferentialEquation(lambda y, t, p: -p[0] * y[0], times, n_states=1, n_theta=1)

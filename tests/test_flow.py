@@ -44,6 +44,7 @@ def test_it_says_once_that_it_is_approximate(regression, caplog):
     assert not np.isin(*idata.sample_stats["ensemble_lp"].values).any()
 
 
+@pytest.mark.slow
 def test_a_kink_needs_no_curvature():
     with pm.Model() as model:
         pm.Laplace("kinked", 0, 1e3)

@@ -120,7 +120,7 @@ def test_trajectory_breaks_without_the_kinetic_energy(monkeypatch):
     assert worst_error(after_local_moves(hamiltonian_move)) > LIMIT
 
 
-@pytest.mark.parametrize("n_local", [0, 2])
+@pytest.mark.parametrize("n_local", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_jumps_are_exact(n_local):
     assert error_after(JumpChain, jump_plan(n_local)) < LIMIT
 
@@ -201,10 +201,12 @@ def test_compiled_trajectories_are_the_plain_ones(monkeypatch):
     assert np.isinf(compiled).any()
 
 
+@pytest.mark.slow
 def test_multilevel_chain_is_exact():
     assert multilevel_error() < LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name"), [(Conditionals, "log_density"), (multilevel, "_kinetic")]
 )

@@ -30,6 +30,7 @@ def test_transforms_nested_models_and_empty_variables():
         log_evidence(idata)
 
 
+@pytest.mark.slow
 def test_lkj():
     with pm.Model() as model:
         pm.LKJCholeskyCov("cov", n=2, eta=3, sd_dist=pm.Exponential.dist(1))
@@ -87,6 +88,7 @@ def test_a_matrix_that_cannot_be_factorised_is_a_rejection():
     assert_follows(sample(model).posterior["r"], stats.beta(2, 2, loc=-1, scale=2))
 
 
+@pytest.mark.slow
 def test_bare_step_leaves_discrete_and_imputed_variables_to_pymc():
     with pm.Model() as model:
         k = pm.Bernoulli("k", 0.3)

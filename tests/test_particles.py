@@ -23,6 +23,7 @@ def normal():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"method": method} for method in ("svgd", "ssvgd", "svn", "svn-block", "ssvn")]

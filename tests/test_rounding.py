@@ -18,9 +18,9 @@ def counts(concentration):
 
 
 def log_likelihood(y, concentration):
-    half = np.asarray(concentration)[..., None] / 2
-    terms = special.gammaln([half + y, half + N - y]).sum(axis=0) - 2 * special.gammaln(half)
-    return (terms + special.gammaln(2 * half) - special.gammaln(2 * half + N)).sum(axis=-1)
+    half, k = np.asarray(concentration)[..., None] / 2, np.arange(N + 1)
+    terms = special.gammaln([half + k, half + N - k]).sum(axis=0) - 2 * special.gammaln(half)
+    return (terms + special.gammaln(2 * half) - special.gammaln(2 * half + N))[..., y].sum(axis=-1)
 
 
 def hierarchy(y, prior):
@@ -55,7 +55,11 @@ def test_a_concentration_that_runs_away_is_still_improper():
         sample(hierarchy(counts(1e5), lambda: pm.HalfFlat("kappa")))
 
 
-@pytest.mark.parametrize("transform", [{"default_transform": None}, {}], ids=["plain", "logit"])
+@pytest.mark.parametrize(
+    "transform",
+    [{"default_transform": None}, pytest.param({}, marks=pytest.mark.slow)],
+    ids=["plain", "logit"],
+)
 def test_noise_inside_a_black_box(transform):
     """Where the logit saturates, no nudge moves the noise. That case may end in a warning."""
     y = counts(8)

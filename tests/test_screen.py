@@ -60,7 +60,7 @@ def assert_warnings_remain(text):
 
 @contextmanager
 def terminal(program, folder):
-    """Yields the process, and the text of its screen each time that it changes."""
+    """Yields the process, and its screen each time that it changes."""
     ours, theirs = pty.openpty()
     env = os.environ | {"TERM": "xterm", "COLUMNS": str(COLUMNS), "LINES": str(LINES)}
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
@@ -70,7 +70,7 @@ def terminal(program, folder):
         with suppress(OSError):  # that is how a terminal closes
             while output := os.read(ours, 2**16):
                 stream.feed(output)
-                yield "\n".join(screen.display)
+                yield screen
 
     with subprocess.Popen([sys.executable, "-c", program], cwd=folder, env=env, **streams) as child:
         os.close(theirs)
@@ -82,7 +82,8 @@ def terminal(program, folder):
 
 def test_in_a_terminal(folder):
     with terminal(PROGRAM, folder) as (child, frames):
-        *_, text = frames
+        *_, screen = frames
+    text = "\n".join(screen.display)
     assert child.returncode == 0, text
     assert_warnings_remain(text)
     assert text.count("Progress") == 2  # no frame of the bar was left behind
@@ -96,7 +97,8 @@ def test_in_a_terminal(folder):
 def test_a_slow_start_shows_its_calls_and_heeds_ctrl_c(call, stage):
     with terminal(SLOW_PROGRAM + call, Path(__file__).parents[1]) as (child, frames):
         counts = set()
-        for text in frames:
+        for screen in frames:
+            text = "\n".join(screen.display)
             counts.update(re.findall(stage + r"\D+(?:0% -:--:-- )?([1-9]\d*)", text))
             if len(counts) > 3:
                 break

@@ -36,6 +36,17 @@ def test_a_root_far_from_the_initial_point(two_roots):
     assert f"climbed from {idata.sample_stats['n_climbs'].max().item():,}" in str(report)
 
 
+def test_hundreds_of_minor_modes_keep_their_share():
+    """Each is far too narrow for a sample to hit, and too light to be missed on its own."""
+    with pm.Model() as model:
+        pm.Potential("lattice", 5000 * pt.cos(2 * np.pi * pm.Normal("x", 0, 2, shape=2)).sum())
+    radius = np.hypot(*np.mgrid[-20:21, -20:21])
+    exact = np.average(radius > 4.6, weights=np.exp(-(radius**2) / 8))
+    idata = sample(model)
+    assert_probability(np.linalg.norm(idata.posterior["x"], axis=-1) > 4.6, exact)
+    assert not warnings_of(idata)
+
+
 def test_jitter_stays_near_the_initial_point(two_roots):
     model, _ = two_roots
     idata = sample(model, SSVN(model=model, init="jitter"), draws=200)
@@ -101,6 +112,7 @@ def test_the_stated_bound_covers_a_mode_that_is_missed_and_more_climbs_find_it()
     assert_probability(many.posterior["is_narrow"], weight)
 
 
+@pytest.mark.slow
 def test_scouts_tell_apart_twins_that_are_near_on_every_axis():
     """So few particles make one Newton climb in the first round."""
     model, weight, _ = twins(60, 1.5, 1, prior=3)
@@ -183,6 +195,7 @@ def test_ripples_and_steps_raise_no_alarm():
     assert diagnose(idata).ok
 
 
+@pytest.mark.slow
 def test_more_modes_than_the_budget_can_find():
     with pm.Model() as model:
         pm.Potential("lattice", 20 * pt.cos(pm.Uniform("x", -60, 60, shape=3)).sum())

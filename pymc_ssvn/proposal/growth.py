@@ -26,6 +26,9 @@ class SparePoints:
     def __init__(self, points: Points) -> None:
         self._points = points
 
+    def __len__(self) -> int:
+        return len(self._points)
+
     def take(self, proposal: Distribution, log_evidence: float, most: int) -> Points:
         """The next ones at which the proposal is thin. Those that it covers are dropped."""
         if len(points := self._points):

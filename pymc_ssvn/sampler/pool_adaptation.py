@@ -134,7 +134,7 @@ class PoolAdaptation:
     @property
     def is_ready(self) -> bool:
         patient = self.target.gradient_calls == 1 and self.findings.unfinished_axis is None
-        return self.history.is_ready(self._informed, patient, self._is_repaid)
+        return not self._spare and self.history.is_ready(self._informed, patient, self._is_repaid)
 
     @property
     def _is_repaid(self) -> bool:
