@@ -1,5 +1,7 @@
 """SSVN beside other step methods, against the steps that PyMC would assign."""
 
+import time
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -64,15 +66,17 @@ def _run(target, ours):
     """The speed of a second run, as the first compiles, and the draws of what SSVN would sample."""
     with targets.build(target)[0] as model:
         names = [model.values_to_rvs[var].name for var in SSVN().vars]
-        for n in (10, DRAWS):
+        for _ in range(2):
+            start = time.perf_counter()
             step = SSVN() if ours else None
-            idata = pm.sample(n, tune=n, chains=2, step=step, random_seed=1, **OPTIONS)
+            idata = pm.sample(DRAWS, chains=2, step=step, random_seed=1, **OPTIONS)
+    seconds = time.perf_counter() - start
     draws = np.dstack([idata.posterior[name].values.reshape(2, DRAWS, -1) for name in names])
     ess = min(
         min(az.ess(x), az.ess(x, method="tail", prob=(0.05, 0.95)))
         for x in draws.transpose(2, 0, 1)
     )
-    return float(ess / idata.sample_stats.attrs["sampling_time"]), draws
+    return float(ess / seconds), draws
 
 
 def run():

@@ -28,6 +28,7 @@ N_PARTICLES = 8  # and as many trajectories for each in a cycle, between fits of
 BURN_IN, FEWEST_CYCLES = 4, 14
 STRAGGLING = 10  # in logp, for each dimension: further below the rest than any funnel explains
 FEWEST_STEPS = 4  # in a draw, as for a normal posterior
+LEAST_EFFICIENCY = 0.25  # effective draws in one; the user can ask for more `draws`
 TRAJECTORY_ALGEBRA = 100 * NUMPY_CALL
 
 
@@ -175,7 +176,7 @@ class TrajectoryAdaptation:
         time, steps = self._mixing.time, trajectories.typical_steps
         # Once the model must be compiled, a draw that is nearly independent may cost little more.
         for_free = COMPILATION * self._cost.call / _work(Cost(0, self._cost.point), 1, steps)
-        n = self._n_trajectories
+        n = np.ceil(LEAST_EFFICIENCY * max(time, 1))
         if RUN_DRAWS * n * steps > WORTH_COMPILING:
             n = max(n, min(time, for_free))
         n = round(min(n, 2 * MOST_LEAPFROGS / steps))
