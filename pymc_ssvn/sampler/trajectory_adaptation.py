@@ -11,7 +11,7 @@ from pymc_ssvn.chain.jumps import JumpChain, JumpPlan
 from pymc_ssvn.core.angles import OneTurn, wrapped
 from pymc_ssvn.core.interface import Array, Target
 from pymc_ssvn.core.troubles import Kind
-from pymc_ssvn.core.work import COMPILATION, NUMPY_CALL, WORTH_COMPILING, Cost
+from pymc_ssvn.core.work import NUMPY_CALL, WORTH_COMPILING, Cost
 from pymc_ssvn.proposal.low_rank import Defensive, LowRankGaussian
 from pymc_ssvn.sampler.adaptation import EnsembleStats, Estimate, Preparation, check_spread
 from pymc_ssvn.sampler.block import Block
@@ -175,7 +175,7 @@ class TrajectoryAdaptation:
             return JumpPlan(proposal, 0.0, 0, (trajectories,), 1)
         time, steps = self._mixing.time, trajectories.typical_steps
         # Once the model must be compiled, a draw that is nearly independent may cost little more.
-        for_free = COMPILATION * self._cost.call / _work(Cost(0, self._cost.point), 1, steps)
+        for_free = WORTH_COMPILING * self._cost.call / _work(Cost(0, self._cost.point), 1, steps)
         n = np.ceil(LEAST_EFFICIENCY * max(time, 1))
         if RUN_DRAWS * n * steps > WORTH_COMPILING:
             n = max(n, min(time, for_free))
