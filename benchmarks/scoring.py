@@ -26,9 +26,13 @@ def score(run_with_seed, exact, seeds=SEEDS):
         ess, rhat, error = np.array(list(_by_scalar(run.draws, exact))).T
         costs.append(run.gradients / ess.min())
         speeds.append(ess.min() / run.seconds)
-        quiet = ess.min() >= ENOUGH_DRAWS and rhat.max() <= MOST_RHAT and not run.warned
+        quiet = has_mixed(ess.min(), rhat.max()) and not run.warned
         marks += "!" if not quiet else "✓" if error.max() <= 4.5 else "✗"
     return Score(float(np.median(costs)), float(np.median(speeds)), marks)
+
+
+def has_mixed(ess, rhat):
+    return ess >= ENOUGH_DRAWS and rhat <= MOST_RHAT
 
 
 def least_ess(draws):

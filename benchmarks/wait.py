@@ -14,7 +14,7 @@ import pytensor
 from scipy.stats import gmean
 
 from benchmarks import multilevel, table, targets
-from benchmarks.scoring import ENOUGH_DRAWS, MOST_RHAT, least_ess
+from benchmarks.scoring import has_mixed, least_ess
 from benchmarks.size import CHAINS, DRAWS, some
 from pymc_ssvn import SSVN, diagnose
 
@@ -103,7 +103,7 @@ def _wait(nuts_sampler, target):
         seconds = time.perf_counter() - start
     names = [rv.name for rv in model.free_RVs]
     rhat = max(x.max() for x in az.rhat(idata, var_names=names).data_vars.values())
-    mixed = rhat <= MOST_RHAT and least_ess(idata.posterior[x] for x in names) >= ENOUGH_DRAWS
+    mixed = has_mixed(least_ess(idata.posterior[x] for x in names), rhat)
     quiet = not idata.sample_stats["diverging"].any() if nuts_sampler else diagnose(idata).ok
     return seconds, bool(mixed and quiet)
 

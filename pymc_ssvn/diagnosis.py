@@ -96,9 +96,8 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     rhats, sizes = _convergence(draws)
     (rhat, rhat_name), (ess, ess_name) = max(rhats, default=NOTHING), min(sizes, default=NOTHING)
     least, mixing = troubles.LEAST_ESS * draws.sizes["chain"], troubles.mixing_advice(nuts_suits)
-    slow = {name for x, name in rhats if x > LARGEST_RHAT} | {
-        name for x, name in sizes if x < least
-    }
+    slow = {name for x, name in rhats if x > LARGEST_RHAT}
+    slow |= {name for x, name in sizes if x < least}
     if others := sorted(slow & _sampled_by_others(idata, made)):
         mixing = OTHER_STEP_ADVICE.format(names=others)  # our own variables follow those
         findings.append((f"{others} mixes badly, and belongs to another step method.", mixing))

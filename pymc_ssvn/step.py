@@ -207,24 +207,26 @@ class SSVN(BlockedStep):
         discrete = var.type.dtype in discrete_types
         return Competence.INCOMPATIBLE if discrete else Competence.COMPATIBLE
 
-    def _progressbar_config(self, n_chains: int = 1) -> tuple[list, dict[str, list[float]]]:
-        screen.FILTER.new_run()  # PyMC calls this as a run starts, even with no bar
+    def _begin_run(self) -> None:
+        """The chains from here on may share a warm-up."""
+        screen.FILTER.new_run()
         self._samplers.status.clear()
         self._samplers.shared.new_run()
+
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list, dict[str, list[float]]]:
+        self._begin_run()  # PyMC calls this as a run starts, even with no bar
         columns = [
             TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
             for stat, header in PROGRESS_COLUMNS.items()
         ]
-        return [*self._samplers.status.columns(), *columns], {
-            stat: [0.0] * n_chains for stat in PROGRESS_COLUMNS
-        }
+        first_values = {stat: [0.0] * n_chains for stat in PROGRESS_COLUMNS}
+        return [*self._samplers.status.columns(), *columns], first_values
 
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict], dict]]:
         def update(stats: dict) -> dict:
-            return {stat: stats[stat] for stat in PROGRESS_COLUMNS} | {
-                "failing": stats["trouble"] not in (0, Trouble.APPROXIMATE)
-            }
+            is_failing = stats["trouble"] not in (0, Trouble.APPROXIMATE)
+            return {stat: stats[stat] for stat in PROGRESS_COLUMNS} | {"failing": is_failing}
 
         return (update,)
 

@@ -38,3 +38,10 @@ def regression():
 @pytest.fixture(scope="session")
 def regression_step(regression):
     return SSVN(model=regression)
+
+
+@pytest.fixture(scope="session")
+def pair():
+    with pm.Model() as model:
+        pm.Normal("x", pm.Normal("centre", 50, 1, initval=0), 1, initval=0)
+    return model

@@ -1,11 +1,10 @@
 """A killed run resumes from its checkpoint, and only that run can."""
 
+import os
 import resource
 import shutil
 import signal
 import sqlite3
-import subprocess
-import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,20 +18,9 @@ from pymc_ssvn import SSVN
 from pymc_ssvn.model.calls.checkpoint import MOST_WITNESSES
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, sample, total
+from tests.processes import exit_code_of
 
 SHORT = {"draws": 500, "tune": 10, "discard_tuned_samples": False}
-KILLED_RUN = """
-import os, sys, time
-from tests.test_checkpoint import run
-
-def die(box):
-    if box.calls > int(sys.argv[2]) - 200:
-        time.sleep(0.001)
-    if box.calls > int(sys.argv[2]):
-        os.kill(os.getpid(), 9)
-
-run(sys.argv[1], during_call=die)
-"""
 
 
 def run(checkpoint, centre=0.0, wall=np.inf, during_call=id, **options):
@@ -43,6 +31,16 @@ def run(checkpoint, centre=0.0, wall=np.inf, during_call=id, **options):
     model = model_of(box := BlackBox(likelihood))
     step = SSVN(model=model, n_particles=8, checkpoint=checkpoint)
     return sample(model, step, **SHORT | options), box.calls
+
+
+def killed_run(checkpoint, n_calls):
+    def die(box):
+        if box.calls > n_calls - 200:
+            time.sleep(0.001)
+        if box.calls > n_calls:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    run(checkpoint, during_call=die)
 
 
 def stored_calls(path):
@@ -61,8 +59,7 @@ def test_a_killed_run_resumes(stage, unbroken, tmp_path):
     in_draws = int(whole.sample_stats["n_logp"][1].sum())
     in_warm_up = int(whole.warmup_sample_stats["n_logp"][0].sum())
     killed_at = in_warm_up // 2 if stage == "warm-up" else n_calls - in_draws // 4
-    command = [sys.executable, "-c", KILLED_RUN, tmp_path / "run.db", str(killed_at)]
-    assert subprocess.run(command, cwd=Path(__file__).parents[1]).returncode == -signal.SIGKILL
+    assert exit_code_of(killed_run, tmp_path / "run.db", killed_at) == -signal.SIGKILL
 
     saved = stored_calls(tmp_path / "run.db")
     resumed, n_more = run(tmp_path / "run.db")

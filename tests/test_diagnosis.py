@@ -22,7 +22,8 @@ def lattice():
     with pm.Model() as model:
         pm.Normal("plain")
         pm.Potential("lattice", 20 * pm.math.cos(pm.Uniform("x", -60, 60, shape=3)).sum())
-    return {"model": model, "step": SSVN(model=model, n_particles=4), "chains": 2, **QUIETLY}
+        step = SSVN(n_particles=4, n_climbs=8)
+    return {"model": model, "step": step, "chains": 2, **QUIETLY}
 
 
 def altered(idata, **changes):

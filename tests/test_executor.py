@@ -6,6 +6,7 @@ import time
 import traceback
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
+import dask
 import numpy as np
 import pymc as pm
 import pytest
@@ -15,6 +16,7 @@ from scipy import stats
 from pymc_ssvn import SSVN, sample_particles
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, sample, total
+from tests.processes import fresh_context
 
 SHORT, SMALL = {"draws": 400, "chains": 1}, {"n_particles": 4}
 OFFSET = 0.0
@@ -31,14 +33,16 @@ class CountingThreads(ThreadPoolExecutor):
 
 @pytest.fixture(scope="module")
 def processes():
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+    with ProcessPoolExecutor(2, fresh_context()) as executor:
         yield executor
 
 
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    method = fresh_context().get_start_method()
     with (
+        dask.config.set({"distributed.worker.multiprocessing-method": method}),
         LocalCluster(n_workers=2, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -143,9 +147,10 @@ def test_a_lost_task_is_tried_again_a_few_times(regression, serial, loss, is_las
             future = super().submit(function, *args)
             if self.tasks == 9 or (is_lasting and self.tasks > 9):
                 future = Future()
-                future.cancel() if loss == "cancelled" else future.set_exception(
-                    KilledWorker("task", None, 3)
-                )
+                if loss == "cancelled":
+                    future.cancel()
+                else:
+                    future.set_exception(KilledWorker("task", None, 3))
             return future
 
     with Losing(1) as threads:
@@ -193,7 +198,7 @@ def test_the_users_exception_arrives_with_its_traceback(kind, request):
     assert "fragile_likelihood" in "".join(traceback.format_exception(caught.value))
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", ["fork", "forkserver"])
 def test_chains_in_their_own_processes_evaluate_there(
     regression, regression_step, processes, context
 ):

@@ -10,7 +10,7 @@ import pymc_ssvn
 
 ROOT = Path(pymc_ssvn.__file__).parent
 # Each may import those before it.
-WITHOUT_PYMC = ["core", "stein", "search", "laplace", "proposal", "chain", "sampler"]
+WITHOUT_PYMC = ["core", "stein", "search", "laplace", "proposal", "chain", "sampler", "health"]
 LAYERS = [*WITHOUT_PYMC, "results", "model", "adapter"]
 MODEL_LAYERS = ["graph", "engine", "calls"]
 

@@ -105,13 +105,6 @@ def test_bare_step_leaves_discrete_and_imputed_variables_to_pymc():
         log_evidence(idata)
 
 
-@pytest.fixture(scope="module")
-def pair():
-    with pm.Model() as model:
-        pm.Normal("x", pm.Normal("centre", 50, 1, initval=0), 1, initval=0)
-    return model
-
-
 def test_beside_nuts_and_frozen_after_tuning(pair):
     with pair:
         steps = [SSVN([pair["x"]]), pm.NUTS([pair["centre"]])]

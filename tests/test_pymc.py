@@ -40,12 +40,12 @@ def test_a_chained_angle_is_sampled_and_a_clipped_one_is_named(caplog):
     assert "default_transform=circular" in caplog.text
 
 
-def test_pymc_may_make_the_step_or_one_for_each_variable(regression):
-    step = instantiate_steppers(regression, [], {SSVN: regression.value_vars})
-    assert step.vars == regression.value_vars
-    steps = SSVN(model=regression, blocked=False)
-    assert [method.vars for method in steps.methods] == [[var] for var in regression.value_vars]
-    assert_follows(sample(regression, steps).posterior["rate"], stats.gamma(5, scale=1 / 4))
+def test_pymc_may_make_the_step_or_one_for_each_variable(pair):
+    step = instantiate_steppers(pair, [], {SSVN: pair.value_vars})
+    assert step.vars == pair.value_vars
+    steps = SSVN(model=pair, blocked=False)
+    assert [method.vars for method in steps.methods] == [[var] for var in pair.value_vars]
+    assert_follows(sample(pair, steps).posterior["x"], stats.norm(50, np.sqrt(2)))
 
 
 def test_a_default_point_outside_the_support_keeps_the_symbolic_hessian():

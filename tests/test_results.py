@@ -2,21 +2,22 @@
 
 import os
 import signal
-import subprocess
-import sys
 
 import arviz as az
 import cloudpickle
+import numcodecs.pickles
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
 import zarr
 from matplotlib import pyplot
+from pymc.backends.zarr import ZarrTrace
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence, plot_ensemble
 from tests.checks import LIMIT, QUIETLY, assert_follows, sample
+from tests.processes import exit_code_of
 
 
 @pytest.fixture(scope="module")
@@ -92,24 +93,20 @@ def test_init_from_another_model_names_the_variable(idata, name, problem):
     assert name in str(caught.value)
 
 
-def test_zarr_keeps_the_draws_of_a_killed_run(regression, regression_step, tmp_path):
-    script = """
-import os, pickle, sys
-import pymc as pm
-from pymc.backends.zarr import ZarrTrace
+def killed_run(pickled, path):
+    def die(trace, draw):
+        if draw.draw_idx == 350:
+            os.kill(os.getpid(), signal.SIGKILL)
 
-model, step = pickle.load(sys.stdin.buffer)
-pm.sample(
-    tune=100, chains=1, step=step, model=model, random_seed=1, progressbar=False,
-    trace=ZarrTrace("run.zarr", draws_per_chunk=100),
-    callback=lambda trace, draw: draw.draw_idx == 350 and os.kill(os.getpid(), 9),
-)
-"""
-    pickled = cloudpickle.dumps((regression, regression_step))
     # PyMC 5's ZarrTrace reads back pickles that it has just written.
-    env = os.environ | {"NUMCODECS_ALLOW_UNSAFE_PICKLE_DECODE": "1"}
-    killed = subprocess.run([sys.executable, "-c", script], input=pickled, cwd=tmp_path, env=env)
-    assert killed.returncode == -signal.SIGKILL
+    numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE = True
+    trace = ZarrTrace(str(path), draws_per_chunk=100)
+    sample(*cloudpickle.loads(pickled), chains=1, trace=trace, callback=die)
+
+
+def test_zarr_keeps_the_draws_of_a_killed_run(regression, regression_step, tmp_path):
+    pickled = cloudpickle.dumps((regression, regression_step))
+    assert exit_code_of(killed_run, pickled, tmp_path / "run.zarr") == -signal.SIGKILL
     whole = sample(regression, regression_step, chains=1)
     store = zarr.open_group(str(tmp_path / "run.zarr"), mode="r")
     saved = store["posterior/mu"][:]

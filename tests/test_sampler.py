@@ -13,7 +13,8 @@ from scipy import signal, stats
 from pymc_ssvn import log_evidence
 from pymc_ssvn.chain.multilevel import Multilevel
 from pymc_ssvn.core.troubles import Kind, is_stuck
-from pymc_ssvn.sampler.mixing import drifting_axis, mixing_of, stranded_axis
+from pymc_ssvn.health.paths import drifting_axis, stranded_axis
+from pymc_ssvn.sampler.mixing import mixing_of
 from tests.checks import LIMIT
 from tests.targets import Banana, Groups, Logistic, adaptation_of, banana_sampler, sampler_on, take
 

@@ -1,13 +1,12 @@
 """Warnings are still there to read when `pm.sample` returns, with its default progress bar."""
 
+import multiprocessing
 import os
 import pty
 import re
 import signal
-import subprocess
-import sys
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from multiprocessing.connection import Connection
 
 import cloudpickle
 import nbformat
@@ -16,6 +15,8 @@ import pyte
 import pytensor.tensor as pt
 import pytest
 from nbclient import NotebookClient
+
+from tests.processes import fresh_context
 
 COLUMNS, LINES = 120, 100
 PROGRAM = """
@@ -59,12 +60,19 @@ def assert_warnings_remain(text):
     assert parallel.count("Passcores=1topm.sampletousetheexecutor") == 1
 
 
+def run_as_a_script(program, folder, device):
+    for stream in range(3):
+        os.dup2(device.fileno(), stream)
+    os.environ.update(TERM="xterm", COLUMNS=str(COLUMNS), LINES=str(LINES))
+    os.chdir(folder)
+    multiprocessing.set_start_method(None, force=True)
+    exec(program, {"__name__": "__main__"})
+
+
 @contextmanager
 def terminal(program, folder):
     """Yields the process, and its screen each time that it changes."""
     ours, theirs = pty.openpty()
-    env = os.environ | {"TERM": "xterm", "COLUMNS": str(COLUMNS), "LINES": str(LINES)}
-    streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
 
     def frames():
         stream = pyte.ByteStream(screen := pyte.Screen(COLUMNS, LINES))
@@ -73,19 +81,21 @@ def terminal(program, folder):
                 stream.feed(output)
                 yield screen
 
-    with subprocess.Popen([sys.executable, "-c", program], cwd=folder, env=env, **streams) as child:
-        os.close(theirs)
-        try:
-            yield child, frames()
-        finally:
-            os.close(ours)
+    with Connection(theirs) as device:
+        child = fresh_context().Process(target=run_as_a_script, args=(program, folder, device))
+        child.start()
+    try:
+        yield child, frames()
+    finally:
+        os.close(ours)
+        child.join()
 
 
 def test_in_a_terminal(folder):
     with terminal(PROGRAM, folder) as (child, frames):
         *_, screen = frames
     text = "\n".join(screen.display)
-    assert child.returncode == 0, text
+    assert child.exitcode == 0, text
     assert_warnings_remain(text)
     assert text.count("Progress") == 2  # no frame of the bar was left behind
     assert "jumps" in text  # what warm-up chose
@@ -95,8 +105,8 @@ def test_in_a_terminal(folder):
     ("call", "stage"),
     [("pm.sample(step=SSVN(), cores=2)", "searching"), ("sample_particles()", "Climbing")],
 )
-def test_a_slow_start_shows_its_calls_and_heeds_ctrl_c(call, stage):
-    with terminal(SLOW_PROGRAM + call, Path(__file__).parents[1]) as (child, frames):
+def test_a_slow_start_shows_its_calls_and_heeds_ctrl_c(call, stage, folder):
+    with terminal(SLOW_PROGRAM + call, folder) as (child, frames):
         counts = set()
         for screen in frames:
             text = "\n".join(screen.display)
@@ -104,9 +114,9 @@ def test_a_slow_start_shows_its_calls_and_heeds_ctrl_c(call, stage):
             if len(counts) > 3:
                 break
         assert len(counts) > 3, text
-        child.send_signal(signal.SIGINT)
+        os.kill(child.pid, signal.SIGINT)
         list(frames)
-    assert child.returncode != 0  # a whole run would take hours
+    assert child.exitcode != 0  # a whole run would take hours
 
 
 def test_in_a_notebook(folder):

@@ -81,9 +81,8 @@ class Initialisation:
         centre = model.layout.flatten(point)
 
         def draws(n: int) -> tuple[Array, int]:
-            return self._from_prior(model, centre, n, False, rng), min(
-                n, model.backend.most_prior_draws
-            )
+            position = self._from_prior(model, centre, n, False, rng)
+            return position, min(n, model.backend.most_prior_draws)
 
         return None if self._kind == "jitter" else draws
 

@@ -25,18 +25,16 @@ def sample_doubtful_priors(model: pm.Model, new_step: Callable[..., Any]) -> xr.
     point, whole = model.initial_point(random_seed=0), _without_data(model, model.free_RVs)
     layout = Layout(whole, whole.value_vars, point)
     with whole:
-        cut = PriorDraws(FlatGraph(whole, whole.value_vars, point), layout).truncated(
-            layout.flatten(point), []
-        )
-    if not (
-        names := sorted({*priors.unverified_priors(model), *priors.ordered_priors(model), *cut})
-    ):
+        draws = PriorDraws(FlatGraph(whole, whole.value_vars, point), layout)
+        cut = draws.truncated(layout.flatten(point), [])
+    names = sorted({*priors.unverified_priors(model), *priors.ordered_priors(model), *cut})
+    if not names:
         return None
     needed = set(ancestors([model[name] for name in names], model.observed_RVs))
     prior = _without_data(model, [rv for rv in model.free_RVs if rv in needed])
     start = {var.name: point[var.name] for var in prior.value_vars}
     step, chains = new_step(model=prior, initial_point=start), list[list[dict]]()
-    step._samplers.shared.new_run()
+    step._begin_run()
     for rng in np.random.default_rng(0).spawn(USUAL_CHAINS):
         step.set_rng(rng)
         step.stop_tuning()

@@ -14,13 +14,14 @@ from pymc_ssvn.adapter.statistics import NO_MISSED_MODE
 from pymc_ssvn.core import troubles
 from pymc_ssvn.core.threads import single_blas_thread
 from pymc_ssvn.core.troubles import Trouble
+from pymc_ssvn.health.runaway import Runaway
+from pymc_ssvn.health.watch import Watch
 from pymc_ssvn.model.calls.dispatch import COUNTS
 from pymc_ssvn.model.graph.layout import Point
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.sampler.adaptation import RunawayError
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.flow import FlowSampler
-from pymc_ssvn.sampler.health import Health
 from pymc_ssvn.sampler.sampler import Sampler
 
 _log = logging.getLogger("pymc_ssvn")
@@ -47,7 +48,7 @@ class Run:
         self._target, self._new_sampler, self._model_stats = target, new_sampler, model_stats
         self.sampler = sampler = new_sampler(start)
         self._in_main_process = in_main_process
-        self._health = self._new_health()
+        self._watch = self._new_watch()
         known = Trouble.APPROXIMATE.value * isinstance(sampler, FlowSampler)
         self._verdict: Stats = NO_MISSED_MODE | {"trouble": known, "trouble_variable": 0}
         self._warned, self._n_divergent = False, 0
@@ -55,11 +56,10 @@ class Run:
         self._last: Values = {}
         self._tuning, self._disturbed, self._in_company = True, False, target.is_conditional
 
-    def _new_health(self) -> Health:
+    def _new_watch(self) -> Watch:
         target = self._target
-        return Health(
-            target.layout.exponents, target.is_conditional, target.backend.rounding, target.logp
-        )
+        runaway = Runaway(target.layout.exponents, target.backend.rounding)
+        return Watch(runaway, target.logp if target.is_conditional else None)
 
     def next_draw(self, point: Point, tuning: bool) -> tuple[Values, Stats]:
         self._notice_changes(point)
@@ -81,7 +81,7 @@ class Run:
         was_conditional = self._target.is_conditional
         changed = self._target.follow(point)
         if self._target.is_conditional and not was_conditional:  # its tuning was for other data
-            self.sampler, self._health = self._new_sampler(point), self._new_health()
+            self.sampler, self._watch = self._new_sampler(point), self._new_watch()
         for name, value in self._last.items():
             if point[name] is not value and point[name].tobytes() != value.tobytes():
                 changed = self._in_company = True
@@ -104,9 +104,8 @@ class Run:
             self._queue(self.sampler.advance(self._tuning))
         except RunawayError as error:
             name = self._target.layout.labels[error.axis]
-            raise SamplingError(
-                " ".join(troubles.describe(Trouble.IMPROPER, name, False))
-            ) from None
+            message = " ".join(troubles.describe(Trouble.IMPROPER, name, False))
+            raise SamplingError(message) from None
 
     def _queue(self, block: Block) -> None:
         columns: Values = block.draws._asdict()
@@ -133,15 +132,15 @@ class Run:
     def _review(self, block: Block) -> SamplerWarning | None:
         """Record every trouble, and warn of the first, and of one that voids all the draws."""
         found: dict[Trouble, int | None] = {}
-        found |= self._health.review(block, *self.sampler.surroundings())
+        found |= self._watch.review(block, *self.sampler.surroundings())
         if not self.sampler.settled:
             found[Trouble.UNSETTLED] = None
         if self._target.audit.review_draws(block.draws.position, block.draws.lp):
             found[Trouble.MISEVALUATED] = None
-        if (missed := self._health.missed) is not None and not self._verdict["missed_variable"]:
-            name, element, value = self._target.backend.place_of(
-                missed, found[Trouble.UNVISITED] or 0
-            )
+        missed = self._watch.visits.missed
+        if missed is not None and not self._verdict["missed_variable"]:
+            telling_axis = found[Trouble.UNVISITED] or 0
+            name, element, value = self._target.backend.place_of(missed, telling_axis)
             place = troubles.name_code(name), element, value
             self._verdict |= dict(zip(NO_MISSED_MODE, place, strict=True))
         is_new = found.keys() - set(Trouble(self._verdict["trouble"]))

@@ -1,5 +1,6 @@
 """The statistics that `SSVN` reports, and those that the model alone decides."""
 
+from collections.abc import Iterator
 from itertools import cycle
 from typing import Any
 
@@ -41,13 +42,9 @@ class ModelStats:
         if target.backend.has_context or priors.flat_priors(model):
             self.fixed["log_bridge_weight"] = np.nan
         elif not priors.ordered_priors(model):
-            doubtful = [
-                *priors.unverified_priors(model),
-                *target.backend.truncated_priors(point),
-                None,
-            ]
-            self.fixed = {"unverified_prior": name_code(doubtful[0])}
+            doubtful = [*priors.unverified_priors(model), *target.backend.truncated_priors(point)]
+            self.fixed = {"unverified_prior": name_code(doubtful[0] if doubtful else None)}
 
-    def for_each_draw(self) -> Any:
+    def for_each_draw(self) -> Iterator[dict[str, Any]]:
         """A statistic is one number, so the other variables take turns."""
         return cycle([self.fixed | {"other_variable": code} for code in self.others])

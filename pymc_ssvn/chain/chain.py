@@ -8,7 +8,7 @@ import numpy as np
 from pymc_ssvn.chain.move import Move
 from pymc_ssvn.chain.walkers import Walkers
 from pymc_ssvn.core.angles import wrapped
-from pymc_ssvn.core.interface import Array, Target
+from pymc_ssvn.core.interface import Array, Target, has_gradient
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Chain:
         """Go on with one walker, where another step method has left it."""
         before, target = self.walkers, self.walkers.target
         position, gradient = wrapped(target, position[None]), None
-        if target.gradient_calls == 1:  # a local step follows, and needs the gradient
+        if has_gradient(target):  # a local step follows, and needs the gradient
             logp, gradient = target.gradient(position)
         else:
             logp = target.logp(position)

@@ -25,10 +25,8 @@ class Hop:
 
     def __call__(self, walkers: Walkers, rows: Index, rng: np.random.Generator) -> Candidates:
         position = walkers.position[rows]
-        own, picked = (
-            self.frames.assign(position),
-            rng.choice(len(self.chances), len(rows), p=self.chances),
-        )
+        own = self.frames.assign(position)
+        picked = rng.choice(len(self.chances), len(rows), p=self.chances)
         position = np.where((own != picked)[:, None], position, np.nan)  # which costs no call
         there, logp, gain = carried(walkers.target, self.frames, position, own, picked)
         odds = np.log(self.chances[own] / self.chances[picked])

@@ -87,3 +87,8 @@ class Target(Protocol):
 
     def expand(self, position: Array, kinds: Index | int = 0) -> Points:
         """Return logp, its gradient and the curvature of the given kind for each row."""
+
+
+def has_gradient(target: Target) -> bool:
+    """Of its own. Without one, a call is taken to be costly, and derivatives far more so."""
+    return target.gradient_calls == 1

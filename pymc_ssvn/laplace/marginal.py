@@ -12,10 +12,8 @@ from pymc_ssvn.laplace.conditional import Conditionals, Newton
 
 SMOOTH = 1e-6  # Newton's tolerance, for a marginal that can be differenced
 ROUGH = 0.1  # the same for a proposal, which need only be near
-MARGINAL_STRIDE = (
-    0.2  # of the differences, in standard deviations, beyond the noise that Newton leaves
-)
-REMEMBERED_FITS = 64  # fits, the nearest of which starts the next
+MARGINAL_STRIDE = 0.2  # of the differences, in standard deviations: beyond Newton's noise
+REMEMBERED_FITS = 64  # the nearest of which starts the next
 
 
 @dataclass(frozen=True)

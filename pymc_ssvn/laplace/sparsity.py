@@ -96,9 +96,8 @@ def _pattern(
     here, parts, n_dense = gradient(at[None])[:, axes], [], 0
     for rows in row_chunks(len(axes), len(at)):
         moved = np.repeat(at[None], len(axes[rows]), axis=0)
-        moved[np.arange(len(moved)), axes[rows]] += RELATIVE_NUDGE * np.maximum(
-            np.abs(at[axes[rows]]), 1
-        )
+        nudges = RELATIVE_NUDGE * np.maximum(np.abs(at[axes[rows]]), 1)
+        moved[np.arange(len(moved)), axes[rows]] += nudges
         change = np.abs(gradient(moved)[:, axes] - here)
         changed = change > LEAST_CHANGE * change.max(axis=1, keepdims=True)
         parts.append(sparse.csr_array(changed))

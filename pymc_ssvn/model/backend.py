@@ -4,7 +4,7 @@ import logging
 import sys
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -22,6 +22,12 @@ from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.graph.layout import Layout, Point
 
 OURS, PYMCS = range(2)  # the engines
+
+
+class Engine(NamedTuple):
+    graph: FlatGraph
+    derivatives: Derivatives
+    reference: Reference
 
 
 class Backend:
@@ -89,17 +95,15 @@ class Backend:
             self._take_in_data()
         self._share()
 
-    def _engine(self, graph: FlatGraph) -> tuple[FlatGraph, Derivatives]:
+    def _engine(self, graph: FlatGraph) -> Engine:
         with graph.model, np.errstate(all="ignore"):
-            return graph, Derivatives(graph, *self._options)
+            return Engine(graph, Derivatives(graph, *self._options), Reference(graph, self.layout))
 
     def _select(self, index: int) -> None:
-        graph, _ = self.graph, self.derivatives = self._engines[index]
+        self.graph, self.derivatives, reference = self._engines[index]
         if self.calls.checkpoint is not None:
             self.calls.checkpoint.engine = "PyMC" * index
-        self.calls.functions = self.derivatives.functions | {
-            "reference": Reference(graph, self.layout)
-        }
+        self.calls.functions = self.derivatives.functions | {"reference": reference}
         self.calls.prices = self.derivatives.prices()
 
     def begin_warm_up(self) -> None:

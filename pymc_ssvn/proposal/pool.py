@@ -119,9 +119,8 @@ class Pool:
     def _worth(self) -> Array:
         """How much each local component would be missed: a light one too, if it stands alone."""
         weight, centre = self._records.weight[N_BROAD:], self.local.centre
-        return weight**WEIGHT_POWER * np.exp(
-            self.local.log_peak - self.proposal.log_density(centre)
-        )
+        aloneness = np.exp(self.local.log_peak - self.proposal.log_density(centre))
+        return weight**WEIGHT_POWER * aloneness
 
     def set_shapes(self, moments: Shape, scores: Shape) -> None:
         """These two also stand in for the components that there are none of yet."""

@@ -1,1 +1,1 @@
-"""Joins the parts: warm-up, then sampling, and the health checks."""
+"""Joins the parts: warm-up, and then sampling."""

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_ssvn.chain.chain import Chain, Plan
 from pymc_ssvn.chain.multilevel import Multilevel
 from pymc_ssvn.chain.walkers import Walkers
-from pymc_ssvn.core.interface import NO_AXES, Array, Index
+from pymc_ssvn.core.interface import NO_AXES, Array, Index, has_gradient
 from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.core.troubles import USUAL_DRAWS, Kind
 from pymc_ssvn.core.work import NUMPY_CALL, Cost
@@ -45,7 +45,7 @@ FEWER_PARTICLES = 4  # each evaluation is a whole fit, but the marginal is smoot
 
 def suits(problem: Problem, modes: Modes) -> bool:
     is_plain = not (len(problem.angles) or problem.is_conditional) and len(modes) <= MOST_MODES
-    return is_plain and problem.target.gradient_calls == 1 and 0 < len(problem.scales) < problem.dim
+    return is_plain and has_gradient(problem.target) and 0 < len(problem.scales) < problem.dim
 
 
 def least_work(problem: Problem, settings: Settings, n_products: int = 2) -> float:
@@ -76,10 +76,8 @@ def begin(
     leads = leads[np.union1d(0, representatives(leads[:, scales], settings.n_particles, rng))]
     if (first := best_fit(newton := Newton(target, scales, sparsity), leads)) is None:
         return None
-    marginal, fit_work = (
-        Marginal(newton, first),
-        _fit_work(problem.meter.cost, problem.dim, sparsity.n_products),
-    )
+    marginal = Marginal(newton, first)
+    fit_work = _fit_work(problem.meter.cost, problem.dim, sparsity.n_products)
     earlier = np.empty((0, n)) if problem.earlier is None else problem.earlier[:, scales]
     with suppress(NoFiniteStartError, RunawayError):  # faults of the approximation, perhaps
         terrain = Curved(marginal, np.full(n, np.inf))
@@ -202,12 +200,12 @@ class LaplaceAdaptation:
 
         if self._carrier.hops:
             self._carrier.join(self._move, self._in_main_mode(0, 8 * TRIAL_WALKERS, rng), rng)
-        elif (
-            lost := unjoined_mode(self.target, self.plan(False), self.findings, states_in, rng)
-        ) is None:
-            self._inner.weigh_modes()
         else:
-            self._inner.findings = replace(self._inner.findings, unjoined=lost)
+            lost = unjoined_mode(self.target, self.plan(False), self.findings, states_in, rng)
+            if lost is None:
+                self._inner.weigh_modes()
+            else:
+                self._inner.findings = replace(self._inner.findings, unjoined=lost)
         self._list_modes()
         self._time = rehearsed_time(self, rng)
         round_work = _work(self._cost, 0, 0, self._n_steps)

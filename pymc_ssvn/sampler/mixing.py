@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, stdtrit
+from scipy.special import expit
 
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import TINY
@@ -15,9 +15,7 @@ from pymc_ssvn.search.scouts import SEARCH_WORK
 SLOWEST = 5  # coordinates, whose autocorrelation is summed
 APART = 0.9  # of the furthest that one path's mean rank can lie from the middle
 CLIP = 3.0  # standard deviations
-N_PARTS = 8
 ROUNDING_UP = 0.3  # short paths tend to understate the time
-FALSE_ALARMS = 1e-5  # for a chain, if its parts were independent and normal
 
 
 class Mixing(NamedTuple):
@@ -53,32 +51,6 @@ def thinning_for(time: float, work: float = math.inf) -> int:
     More, up to an independent draw, if the `work` of a run with one is little beside the search.
     """
     return round(max(EFFICIENCY * time + ROUNDING_UP, min(time, SEARCH_WORK / work), 1))
-
-
-def drifting_axis(paths: Array, logp: Array) -> int | None:
-    """Along which the paths have not forgotten their start.
-
-    The first eighth and the first half are each held against the second half.
-    """
-    scores = standardised(np.dstack([paths, logp]))
-    parts = np.array_split(np.dstack([scores, np.abs(scores)]), N_PARTS)
-    means, half = np.array([part.mean(axis=0) for part in parts]), N_PARTS // 2
-    noise = means[1:].var(axis=0, ddof=1).mean(axis=0) / paths.shape[1] + TINY
-    late = means[half:].mean(axis=(0, 1))
-    shifts = [
-        np.abs(means[:n].mean(axis=(0, 1)) - late) / np.sqrt(noise * (1 / n + 1 / half))
-        for n in (1, half)
-    ]
-    shift = np.max(shifts, axis=0).reshape(2, -1).max(axis=0)
-    # Few paths give a noisy estimate of the noise.
-    limit = -stdtrit((N_PARTS - 2) * paths.shape[1], FALSE_ALARMS / (8 * len(shift)))
-    return int(shift[:-1].argmax()) if shift.max() > limit else None
-
-
-def stranded_axis(paths: Array) -> int | None:
-    """Along which one path keeps far from the others, all the way."""
-    reach = np.abs(standardised(paths).mean(axis=0)).max(axis=0)
-    return int(reach.argmax()) if reach.max() > APART * CLIP else None
 
 
 def standardised(paths: Array) -> Array:

@@ -15,7 +15,7 @@ from pymc_ssvn.chain.random_walk import RandomWalk
 from pymc_ssvn.chain.steps import Rescues, Steps
 from pymc_ssvn.chain.walkers import Walkers
 from pymc_ssvn.core.angles import wrapped
-from pymc_ssvn.core.interface import Array, Index, Target
+from pymc_ssvn.core.interface import Array, Index, Target, has_gradient
 from pymc_ssvn.core.troubles import NOTICEABLE_MASS, USUAL_DRAWS, Kind
 from pymc_ssvn.core.work import Cost
 from pymc_ssvn.proposal.gaussian import Shape
@@ -169,7 +169,7 @@ class PoolAdaptation:
     def _grow(self, position: Array, coverage: Coverage, rng: np.random.Generator) -> None:
         """Hessians by differences are dear, and get rarer as the mixture takes their weight."""
         pool, n = self.pool, len(self.ensemble)
-        most = n if self.target.gradient_calls == 1 else n // 2
+        most = n if has_gradient(self.target) else n // 2
         most = math.ceil(most * pool.local_weight) if self._walk else most
         spare = self._spare.take(pool.proposal, coverage.log_evidence, n // 2)
         grow(pool, self.target, position, coverage, self.shapes.moments, most, rng, spare)
@@ -192,7 +192,7 @@ class PoolAdaptation:
     @property
     def is_ready(self) -> bool:
         is_whole = self.findings.unfinished_axis is None  # or the run will warn, whatever is done
-        patient = self.target.gradient_calls == 1 and is_whole
+        patient = has_gradient(self.target) and is_whole
         if not self.history.n_cycles or (self._spare and is_whole):
             return False
         has_no_rescue = self._walk is not None and self._is_learning  # a walk is a poor one
@@ -268,7 +268,7 @@ class PoolAdaptation:
         log_evidence, n_jumps = self.history.cycles[-1].log_evidence, self._needs.n_jumps
         n_jumps = min(n_jumps, 2 * EFFECTIVE_JUMPS) if self.findings.is_in_doubt else n_jumps
         proposal: Distribution = self.pool.proposal
-        if self.target.gradient_calls > 1 and n_jumps > 2 * SCREENED_CALLS:  # so it saves half
+        if not has_gradient(self.target) and n_jumps > 2 * SCREENED_CALLS:  # so it saves half
             emulator = self._recent.emulator(self.findings)
             proposal, n_jumps = Screened.for_draws_of(n_jumps, proposal, emulator, log_evidence)
         return Jumps(proposal, n_jumps, log_evidence)

@@ -31,10 +31,8 @@ class Needs:
     @property
     def n_jumps(self) -> int:
         thin_mass = self.history.thin_mass
-        if self.cost.point >= OPAQUE:
-            wanted = EFFECTIVE_JUMPS - float(
-                thin_mass < NOTICEABLE_MASS
-            )  # the last then adds little
+        if self.cost.point >= OPAQUE:  # where little is thin, the last jump does not repay its call
+            wanted = EFFECTIVE_JUMPS - float(thin_mass < NOTICEABLE_MASS)
         else:
             wanted = EFFECTIVE_JUMPS * max(thin_mass / HEAVY_TAIL, 1)
         return min(round(wanted / self.history.efficiency), MOST_JUMPS)

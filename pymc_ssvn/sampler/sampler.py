@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ssvn.chain.chain import Chain, Draws
-from pymc_ssvn.core.interface import FULL_BATCH, Array
+from pymc_ssvn.core.interface import FULL_BATCH, Array, has_gradient
 from pymc_ssvn.core.troubles import USUAL_DRAWS, Kind
 from pymc_ssvn.sampler.adaptation import Adaptation, Stage
 from pymc_ssvn.sampler.block import Block, end_to_end
@@ -79,7 +79,7 @@ class Sampler:
         if self._conditional:
             self._interleave()
             return
-        if adaptation.target.gradient_calls == 1:  # so that the rate of local steps has a value
+        if has_gradient(adaptation.target):  # so that the rate of local steps has a value
             self.chain.run(1, adaptation.plan(True))
         if plan.burn_in:
             self.chain.run(round(plan.burn_in * self._patience), plan)
@@ -93,9 +93,8 @@ class Sampler:
         for n_draws in count(1):
             if not self._tuning:
                 break
-            if self._conditional and self.adaptation.follow(
-                self.chain.walkers, n_draws, self._ensemble_rng
-            ):
+            walkers, rng = self.chain.walkers, self._ensemble_rng
+            if self._conditional and self.adaptation.follow(walkers, n_draws, rng):
                 self.plan = self.adaptation.plan(True)
             yield self._block(self.chain.run(1, self.plan))
         self.chain.stays[:] = 0

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pymc_ssvn.core.angles import wrapped
-from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.interface import Array, has_gradient
 from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.proposal.learner import MOST_LEARNT
 from pymc_ssvn.proposal.slices import SliceProducts
@@ -25,13 +25,13 @@ TOPLESS = 5  # in the log of a scale: a climb that goes so far from a typical po
 
 
 def affords_hessians(problem: Problem) -> bool:
-    has_gradient = problem.target.gradient_calls == 1
-    return problem.dim <= (MOST_WITH_GRADIENT if has_gradient else MOST_WITHOUT_GRADIENT)
+    most = MOST_WITH_GRADIENT if has_gradient(problem.target) else MOST_WITHOUT_GRADIENT
+    return problem.dim <= most
 
 
 def needs_pilots(problem: Problem) -> bool:
     """Whether walkers must first show the posterior's widths, and where its scales lie."""
-    has_funnel = problem.n_in_funnels >= FEWEST_IN_FUNNELS and problem.target.gradient_calls == 1
+    has_funnel = problem.n_in_funnels >= FEWEST_IN_FUNNELS and has_gradient(problem.target)
     return has_funnel or not affords_hessians(problem)
 
 
@@ -70,9 +70,8 @@ def search_by_gradients(
     rng: np.random.Generator,
 ) -> Modes:
     """The first climbs are from the `pilots`, which also say how many points they screened."""
-    terrain = Sloped(
-        problem.target, typical, unit, np.union1d(problem.funnel_scales, problem.angles)
-    )
+    held = np.union1d(problem.funnel_scales, problem.angles)
+    terrain = Sloped(problem.target, typical, unit, held)
     if len(others := np.setdiff1d(problem.positives, terrain.held)):  # a neck that no graph shows
         [end] = terrain.climb(typical[None], finely=True).position
         has_no_top = np.abs(end - typical)[others] > TOPLESS

@@ -242,9 +242,8 @@ class TrajectoryAdaptation:
         self._tuner.turned = TURNED
         self._tuner.follow(self.target, here, self._metric, MOST_LEAPFROGS, 2 / n_draws**0.5, rng)
         if len(self._followed) >= 4 * CYCLE and n_draws % (4 * CYCLE) == 0:
-            position, gradient = map(
-                np.concatenate, zip(*self._followed[len(self._followed) // 4 :], strict=True)
-            )
+            later = self._followed[len(self._followed) // 4 :]
+            position, gradient = map(np.concatenate, zip(*later, strict=True))
             self._metric = LowRankGaussian.fit(position, gradient)
         return True
 

@@ -48,10 +48,8 @@ class Tuner:
 
         With no `gain` each particle has a step of its own, or one far out would never move.
         """
-        start, plain = (
-            State(*here, rng.standard_normal(here[0].shape)),
-            self.trajectories(metric, most_steps),
-        )
+        start = State(*here, rng.standard_normal(here[0].shape))
+        plain = self.trajectories(metric, most_steps)
         stays, n_steps = self._stays[: len(start)], plain.n_steps(rng)
         # One that is stuck takes finer steps, as a chain would.
         finer = plain.step_size / 2 ** np.clip(stays - 1, 0, 10)

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from pymc_ssvn.core.angles import OneTurn
+from pymc_ssvn.core.interface import has_gradient
 from pymc_ssvn.core.work import SECOND
 from pymc_ssvn.proposal.learner import Learner
 from pymc_ssvn.sampler import laplace_adaptation, pool_work, searching, trajectory_adaptation
@@ -29,17 +30,14 @@ Option = tuple[float, Callable[[list[Adaptation]], Adaptation | None]]
 
 def warm_up(problem: Problem, settings: Settings, rng: np.random.Generator) -> Adaptation:
     problem.announce(Stage.SEARCHING, None)
-    if problem.target.gradient_calls > 1:
+    if not has_gradient(problem.target):
         problem = replace(problem, learner=Learner(problem.target, problem.dim, costly=True))
     if searching.needs_pilots(problem):
-        starts, n_screened = problem.starts(
-            problem.target, None, trajectory_adaptation.n_particles(problem)
-        )
+        n_pilots = trajectory_adaptation.n_particles(problem)
+        starts, n_screened = problem.starts(problem.target, None, n_pilots)
         pilots = TrajectoryAdaptation.piloted(problem, starts, rng)
-        first = pilots.particles, n_screened
-        modes = searching.search_by_gradients(
-            problem, settings, first, *pilots.typical_and_unit(), rng
-        )
+        first, (typical, unit) = (pilots.particles, n_screened), pilots.typical_and_unit()
+        modes = searching.search_by_gradients(problem, settings, first, typical, unit, rng)
     else:
         pilots, modes = None, searching.search_by_hessians(problem, settings, rng)
     problem.on_found(modes.peaks.position)
@@ -48,9 +46,9 @@ def warm_up(problem: Problem, settings: Settings, rng: np.random.Generator) -> A
     options, trials = _options(problem, settings, modes, pilots, rng), list[Trial]()
     while options:
         (least_work, begin), *options = options
-        if _known_work(trials) > max(least_work, CHEAP_RUN) and (
-            adaptation := begin([trial.adaptation for trial in trials])
-        ):
+        if _known_work(trials) <= max(least_work, CHEAP_RUN):
+            continue
+        if adaptation := begin([trial.adaptation for trial in trials]):
             trials.append(trial := Trial(problem, adaptation))
             trial.tune(min([_known_work(trials), *(least for least, _ in options)]), rng)
     best = _best(trials, rng)
@@ -78,16 +76,16 @@ def _options(
     rng: np.random.Generator,
 ) -> list[Option]:
     """In the order in which they are tried. A pool reaches furthest into tails, so it leads."""
-    has_gradient, has_pool = problem.target.gradient_calls == 1, searching.affords_hessians(problem)
+    has_slopes, has_pool = has_gradient(problem.target), searching.affords_hessians(problem)
     options: list[Option] = []
-    if not has_pool or (has_gradient and settings.local_steps):
+    if not has_pool or (has_slopes and settings.local_steps):
         begin = partial(TrajectoryAdaptation.begin, problem, modes, pilots, rng)
         options.append((trajectory_adaptation.least_work(problem), begin))
     if settings.laplace and laplace_adaptation.suits(problem, modes):
         begin_laplace = partial(laplace_adaptation.begin, problem, settings, modes, rng)
         options.append((laplace_adaptation.least_work(problem, settings), begin_laplace))
     if has_pool:
-        is_last = pilots is not None or (problem.is_conditional and has_gradient)
+        is_last = pilots is not None or (problem.is_conditional and has_slopes)
         pool = (
             pool_work.least_work(problem),
             lambda _: PoolAdaptation.begin(problem, settings, modes, rng),

@@ -69,10 +69,8 @@ class Basins:
             # The highest are likeliest to matter, but a wide mode lies low.
             apart = representatives(scouts.position[rows], n_climbs, rng)
             picked = rows[np.union1d(np.argsort(-scouts.logp[rows])[: n_climbs // 2], apart)]
-            fresh, n_modes = (
-                self._terrain.climb(scouts.position[picked], finely=True),
-                len(self._tops),
-            )
+            n_modes = len(self._tops)
+            fresh = self._terrain.climb(scouts.position[picked], finely=True)
             self.add(fresh)
             rows, is_fruitful = np.setdiff1d(rows, picked), len(self._tops) > n_modes
             tops = roots(self.links)[len(self.links) - fresh.finite.sum() :]

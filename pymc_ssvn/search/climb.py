@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_ssvn.core.interface import FULL_BATCH, Array, Index, Mask, Points, Target
+from pymc_ssvn.core.interface import FULL_BATCH, Array, Index, Mask, Points, Target, has_gradient
 from pymc_ssvn.core.linalg import (
     ROUNDING,
     TINY,
@@ -166,7 +166,7 @@ def _search(target: Target, points: Points, directions: list[Array]) -> tuple[Ar
     n_tried = 0
     while len(rows) and n_tried < MAX_RESCALINGS:
         # Without a gradient calls are likely costly and spread over workers, so fill the batch.
-        n_ahead = max(FULL_BATCH // len(rows), 1) if target.gradient_calls > 1 else 1
+        n_ahead = 1 if has_gradient(target) else max(FULL_BATCH // len(rows), 1)
         powers = 1 + n_tried + np.arange(min(n_ahead, MAX_RESCALINGS - n_tried))
         factors = np.where(growing[rows], GROWTH, SHRINKAGE) ** powers[:, None]
         trials = start[rows] + factors[..., None] * step[rows]

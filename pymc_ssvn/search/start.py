@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
+from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target, has_gradient
 from pymc_ssvn.core.linalg import TINY, apply, square_root, squared_norms
 from pymc_ssvn.search.climb import climb, local_precision, promising
 from pymc_ssvn.stein.update import move_safely
@@ -35,8 +35,8 @@ def finite_start(
 
 def _is_usable(target: Target, position: Array) -> Mask:
     """The gradient is tried too, if that is cheap."""
-    cheap = target.gradient_calls == 1
-    return (target.gradient(position)[0] if cheap else target.logp(position)) > -np.inf
+    logp = target.gradient(position)[0] if has_gradient(target) else target.logp(position)
+    return logp > -np.inf
 
 
 def around(position: Array, n: int, rng: np.random.Generator) -> Array:

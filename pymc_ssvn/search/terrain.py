@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Index, Points, Target
+from pymc_ssvn.core.interface import Array, Index, Points, Target, has_gradient
 from pymc_ssvn.core.linalg import TINY, apply, diagonals, square_root, unitless_eigh
 from pymc_ssvn.search.climb import climb, is_peak, local_precision, newton_ascent, sharpness
 from pymc_ssvn.search.ends import Ends
@@ -57,7 +57,7 @@ class Curved:
         """Newton's steps crawl along a winding ridge, which L-BFGS may follow to its top."""
         ends = self.climb(position, finely=True)
         rows = np.flatnonzero(~ends.arrived)
-        if self.target.gradient_calls > 1 or not len(rows):
+        if not has_gradient(self.target) or not len(rows):
             return ends
         guide = Guide.of_widths(np.median(ends.sharpness[rows], axis=0) ** -0.5)
         scouts = scout(
@@ -74,7 +74,7 @@ class Curved:
         return Ends(points.position, points.logp, points.gradient, points.curvature, *facts)
 
     def scout(self, draws: Array, best: Ends) -> Scouts:
-        if self.target.gradient_calls > 1:  # a Hessian then costs a few gradients, and saves many
+        if not has_gradient(self.target):  # a Hessian then costs a few gradients, and saves many
             ends, n_steps = self._climbed(draws, finely=True)
             n_gradients = (1 + n_steps) * (draws.shape[1] + 3) / 4
             return Scouts(ends.position, ends.logp, ends.gradient, is_peak(ends), n_gradients)
@@ -112,9 +112,8 @@ class Curved:
     def _precision(self, points: Points) -> Array:
         """A slope bounds the width too. Along a level ridge the starts alone do."""
         precision = local_precision(points)
-        bound = np.minimum(self.spread**-2.0, diagonals(precision))[..., None] * np.eye(
-            len(self.spread)
-        )
+        least = np.minimum(self.spread**-2.0, diagonals(precision))
+        bound = least[..., None] * np.eye(len(self.spread))
         return precision + bound + points.gradient[:, :, None] * points.gradient[:, None, :]
 
 

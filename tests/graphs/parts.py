@@ -1,5 +1,7 @@
 """The data and the variables that the cases share."""
 
+import math
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -46,5 +48,12 @@ def spd(x):
 
 def score(*parts):
     """Depends on each element's value and place."""
-    flat = [pt.as_tensor(part).ravel() for part in parts]
-    pm.Potential("score", sum(pt.sin(0.3 + x * (1 + pt.arange(x.size)) / 7).sum() for x in flat))
+
+    def term(x):
+        if None in x.type.shape:
+            x, places = x.ravel(), pt.arange(x.size)
+        else:  # which leaves PyTensor far less to rewrite
+            places = np.arange(math.prod(x.type.shape)).reshape(x.type.shape)
+        return pt.sin(0.3 + x * ((1 + places) / 7)).sum()
+
+    pm.Potential("score", sum(term(pt.as_tensor(part)) for part in parts))

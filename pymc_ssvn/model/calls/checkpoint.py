@@ -114,9 +114,8 @@ class Checkpoint:
         """Which rows an earlier run has evaluated, and their outputs."""
         known, found = np.zeros(len(position), dtype=bool), []
         query = "SELECT outputs, failure FROM calls WHERE key = ? AND rowid <= ?"
-        for row, key in enumerate(
-            _keys(self._tagged(name), position, context) if self.n_earlier else ()
-        ):
+        keys = _keys(self._tagged(name), position, context) if self.n_earlier else ()
+        for row, key in enumerate(keys):
             if stored := self._database.execute(query, (key, self.n_earlier)).fetchone():
                 known[row] = True
                 found.append(np.frombuffer(stored[0], "<f8"))
@@ -142,12 +141,8 @@ class Checkpoint:
         summaries = [raised.get(x.tobytes()) for x in position]
         others = np.concatenate([np.ravel(value) for value in context] + [[]])
         calls = np.hstack([flat[:, :1], position, np.tile(others, (len(flat), 1))]).astype("<f8")
-        calls = calls[
-            [
-                self._tagged(name) in ("logp", "gradient") and summary is None
-                for summary in summaries
-            ]
-        ]
+        has_logp = self._tagged(name) in ("logp", "gradient")
+        calls = calls[[has_logp and summary is None for summary in summaries]]
         with self._transaction() as database:
             rows = zip(keys, map(bytes, flat), summaries, strict=True)
             database.executemany("INSERT OR IGNORE INTO calls VALUES (?, ?, ?)", rows)

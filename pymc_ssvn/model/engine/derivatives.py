@@ -83,10 +83,8 @@ class Derivatives:
     def prices(self) -> dict[str, float]:
         """The work of each function, for one point."""
         logp, gradient = self.logp.cost.point, self.gradient.cost.point
-        return dict.fromkeys(self.kinds, self._dim * gradient) | {
-            "logp": logp,
-            "gradient": gradient,
-        }
+        curvatures = dict.fromkeys(self.kinds, self._dim * gradient)
+        return curvatures | {"logp": logp, "gradient": gradient}
 
     def refresh(self) -> None:
         """After the data have changed."""

@@ -40,10 +40,8 @@ def levels_of(model: pm.Model, layout: Layout) -> Levels:
     positives = np.union1d(layout.positives, np.intersect1d(scales, layout.exponents))
     parents = {x for rv in sizes for x in ancestors(rv.owner.inputs, set(sizes)) if x in sizes}
     parents &= constrained | nonlinear
-    names, n_in_funnels = (
-        [rv.name for rv in multipliers | parents],
-        sum(sizes[rv] for rv in scaled - constrained),
-    )
+    names = [rv.name for rv in multipliers | parents]
+    n_in_funnels = sum(sizes[rv] for rv in scaled - constrained)
     funnel_scales = np.flatnonzero(np.isin(layout.labels, names))
     return Levels(scales, positives, funnel_scales, n_in_funnels, bool(parents))
 
