@@ -21,8 +21,8 @@ def sample(model, step=None, **options):
     return pm.sample(step=step, model=model, keep_warning_stat=True, **defaults | options)
 
 
-def target_of(model, curvature=None, **compile_kwargs):
-    point = model.initial_point()
+def target_of(model, curvature=None, point=None, **compile_kwargs):
+    point = point or model.initial_point()
     layout = Layout(model, model.continuous_value_vars, point)
     return ModelTarget(Backend(model, layout, point, curvature, None, compile_kwargs))
 

@@ -1,12 +1,15 @@
 """Compilation is most of a test run. These make it quicker."""
 
+import functools
 import gc
 import os
 import subprocess
 from pathlib import Path
 
 from pytensor import config
+from pytensor.graph.rewriting import basic as rewriting
 from pytensor.link.c.cmodule import GCC_compiler, std_include_dirs
+from pytensor.tensor.elemwise import DimShuffle
 
 HEADERS = ("Python.h", "math.h", "numpy/arrayobject.h", "vector", "algorithm")
 
@@ -14,6 +17,17 @@ HEADERS = ("Python.h", "math.h", "numpy/arrayobject.h", "vector", "algorithm")
 def collect_garbage_less_often():
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+def remember_what_pytensor_looks_up():
+    """An Op's bases, for each graph; and under PyTensor 2 a C file, for each shuffle."""
+    if hasattr(rewriting, "_compose_mro"):
+        bases = functools.cache(rewriting._compose_mro)
+        rewriting._compose_mro = lambda kind, among: bases(kind, frozenset(among))
+    if hasattr(DimShuffle, "load_c_code"):
+        loaded = DimShuffle(input_ndim=0, new_order=())
+        source = {name: getattr(loaded, name) for name in ("func_codes", "code_sections")}
+        DimShuffle.load_c_code = lambda self, files: vars(self).update(source)
 
 
 def precompile_headers():

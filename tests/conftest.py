@@ -12,6 +12,7 @@ matplotlib.use("Agg")
 @pytest.fixture(scope="session", autouse=True)
 def _compile_quickly():
     compilation.collect_garbage_less_often()
+    compilation.remember_what_pytensor_looks_up()
     compilation.precompile_headers()
 
 
@@ -45,3 +46,11 @@ def pair():
     with pm.Model() as model:
         pm.Normal("x", pm.Normal("centre", 50, 1, initval=0), 1, initval=0)
     return model
+
+
+@pytest.fixture(scope="session")
+def switching():
+    """A model for a compound step, and our part of that, which is compiled once."""
+    with pm.Model() as model:
+        pm.Normal("x", pm.Bernoulli("k", 0.5))
+        return model, SSVN()

@@ -68,7 +68,7 @@ def compare(
             patch.setattr("pymc_ssvn.model.engine.function.stabilised", lambda graph: graph)
         with pm.Model(check_bounds=check_bounds) as model:
             build()
-        target, point = target_of(model), model.initial_point(random_seed=0)
+        target = target_of(model, point=(point := model.initial_point(random_seed=0)))
         offsets = np.random.default_rng(1).normal(0, spread, (max(BATCHES), target.layout.dim))
         offsets[-2:] *= stretch
         position = target.layout.flatten(point) + offsets

@@ -202,6 +202,7 @@ def missed_and_bound(seed):
     return 1 - is_found.mean(), modes.reach.missable_share
 
 
+@pytest.mark.slow
 def test_the_bound_holds_as_often_as_it_says():
     missed, bounds = np.transpose([missed_and_bound(seed) for seed in range(100)])
     assert np.sum(missed > bounds) <= stats.binom.ppf(0.99, 100, 0.05)

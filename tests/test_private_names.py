@@ -6,7 +6,6 @@ import sys
 from types import SimpleNamespace
 
 import numpy as np
-import pymc as pm
 import pytest
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from rich.live import Live
@@ -39,7 +38,7 @@ def test_without_the_progress_bars_hook_no_warm_up_is_stale(cores, monkeypatch):
 
 
 @pytest.mark.parametrize("pops", [True, False])
-def test_without_the_frame_or_the_sign_of_a_compound_step(pops, monkeypatch):
+def test_without_the_frame_or_the_sign_of_a_compound_step(pops, switching, monkeypatch):
     def step(self, state):
         found = []
         for method in self.methods:
@@ -50,9 +49,7 @@ def test_without_the_frame_or_the_sign_of_a_compound_step(pops, monkeypatch):
         return state, found
 
     monkeypatch.setattr(CompoundStep, "step", step)
-    with pm.Model() as model:
-        pm.Normal("x", pm.Bernoulli("k", 0.5))
-    idata = sample(model)
+    idata = sample(*switching)
     assert_follows(idata.posterior["x"] - idata.posterior["k"], stats.norm())
     assert np.isfinite(idata.sample_stats["lp"]).all()
 

@@ -86,10 +86,3 @@ def test_lp_is_that_of_the_draw_when_a_later_step_has_moved(switching, cores):
     k, x = idata.posterior["k"], idata.posterior["x"]
     assert np.diff(k).astype(bool).mean() > 0.2
     np.testing.assert_allclose(idata.sample_stats["lp"], np.log(0.5) + stats.norm(k).logpdf(x))
-
-
-@pytest.fixture(scope="module")
-def switching():
-    with pm.Model() as model:
-        pm.Normal("x", pm.Bernoulli("k", 0.5))
-        return model, SSVN()
