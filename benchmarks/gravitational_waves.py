@@ -58,7 +58,10 @@ def _ssvn(model, seed):
 
 
 def _nuts(model):
-    run = nuts(model)(1)
+    with pm.Model() as priors_alone:  # the waveform takes nutpie most of a minute to compile
+        for name, bounds in PRIORS.items():
+            pm.Uniform(name, *bounds)
+    run = nuts(sized(model, priors_alone))(1)
     return "nutpie", run.draws, run.gradients, _ess(run.draws)
 
 
