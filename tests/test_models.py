@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, log_evidence
+from pymc_ssvn.core.troubles import Kind
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, warnings_of
 
 
@@ -101,8 +102,21 @@ def test_bare_step_leaves_discrete_and_imputed_variables_to_pymc():
     assert_probability(idata.posterior["x"] < 0, 0.35 + 0.3 * special.ndtr(-0.5))
     assert_follows(idata.posterior["rate"], stats.gamma(6, scale=1 / 3))
     assert not warnings_of(idata)
+    assert (idata.sample_stats["chain_kind"] == Kind.TRAJECTORIES).all()  # a pool is slow here
     with pytest.raises(ValueError, match="compound"):
         log_evidence(idata)
+
+
+@pytest.mark.slow
+def test_a_funnel_in_a_compound_step_gets_a_pool():
+    with pm.Model() as model:
+        log_scale = pm.Normal("log_scale", 0, 1.5)
+        pm.Normal("x", 0, pt.exp(log_scale), shape=4)
+        pm.Normal("shifted", pm.Bernoulli("k", 0.3))
+    idata = sample(model, draws=600)
+    assert (idata.sample_stats["chain_kind"] == Kind.JUMPS).all()
+    assert_follows(idata.posterior["log_scale"], stats.norm(0, 1.5))
+    assert_follows(idata.posterior["shifted"] - idata.posterior["k"], stats.norm())
 
 
 def test_beside_nuts_and_frozen_after_tuning(pair):

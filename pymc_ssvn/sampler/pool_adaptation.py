@@ -38,6 +38,7 @@ from pymc_ssvn.sampler.pool_work import (
     Needs,
     cycle_algebra,
     density_work,
+    serial_work,
 )
 from pymc_ssvn.sampler.problem import BURN_IN, Problem
 from pymc_ssvn.sampler.recent_samples import RecentSamples
@@ -72,6 +73,7 @@ class PoolAdaptation:
         rng: np.random.Generator,
         n_draws: int,
         learner: Learner | None = None,
+        serial_overhead: float = 0.0,
     ) -> None:
         """`earlier` has any draws of an earlier run. With no gradient there is a `learner`."""
         self.target, self.settings, self._cost = target, settings, cost
@@ -81,7 +83,7 @@ class PoolAdaptation:
         weights, n_sliced = self.findings.weights.copy(), len(slices.weights)
         weights[:n_sliced] = weights[:n_sliced].sum() * slices.weights  # they see skew and tails
         self.findings, self._next_cycle = replace(self.findings, weights=weights), 1.0
-        self._n_draws = n_draws
+        self._n_draws, self._serial_overhead = n_draws, serial_overhead
         picked = representatives(ends.position, n, rng)
         best = ends[np.argsort(ends.log_mass)[-1:]]
         shape = Shape.from_precision(best.position[0], local_precision(best)[0])
@@ -113,7 +115,8 @@ class PoolAdaptation:
             modes = replace(modes, ends=replace(ends, log_mass=modes.ends.log_mass))
         earlier = np.empty((0, problem.dim)) if problem.earlier is None else problem.earlier
         cost, earlier = problem.meter.cost, wrapped(target, earlier)
-        return cls(target, modes, cost, settings, earlier, rng, problem.n_draws, problem.learner)
+        rest = problem.n_draws, problem.learner, serial_work(problem)
+        return cls(target, modes, cost, settings, earlier, rng, *rest)
 
     def cycle(self, rng: np.random.Generator) -> None:
         self._check_range()
@@ -214,7 +217,9 @@ class PoolAdaptation:
         if self.history.is_running_away or self.findings.unfinished_axis is not None:
             return 0.0
         density = density_work(self._dim, len(self.pool.local))
-        return self._needs.run_work(density, self._trajectories.typical_steps)
+        return (
+            self._needs.run_work(density, self._trajectories.typical_steps) + self._serial_overhead
+        )
 
     @property
     def hope(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_ssvn.chain.steps import STEEPNESS
 from pymc_ssvn.core.troubles import NOTICEABLE_MASS, USUAL_DRAWS
-from pymc_ssvn.core.work import OPAQUE, SECOND, Cost
+from pymc_ssvn.core.work import NUMPY_CALL, OPAQUE, SECOND, Cost
 from pymc_ssvn.proposal.pool import USUAL_PARTICLES, capacity
 from pymc_ssvn.sampler.history import FEWEST_CYCLES, History
 from pymc_ssvn.sampler.problem import RUN_DRAWS, SHORTEST_PATH, Problem
@@ -19,6 +19,7 @@ HEAVY_TAIL = 0.01  # of thin mass, with which they then grow: it means thinner p
 LEAST_COVERED = 0.05  # of the posterior; a cycle's samples cannot tell a smaller share
 MOST_JUMPS = 48  # in a draw, which then cost about as much as a trajectory
 LOCAL_CHANCES = 4  # in a draw; they are taken only where the pool is thin
+SERIAL_OVERHEAD = 1500 * NUMPY_CALL  # of drawing one draw's offers and taking their densities
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,13 @@ def least_work(problem: Problem) -> float:
     """A pool looks efficient even where it misses a funnel's neck, so it is doubted beforehand."""
     logp = logp_work(problem.meter.cost, problem.target.gradient_calls)
     run = RUN_DRAWS * EFFECTIVE_JUMPS * (logp + density_work(problem.dim, SAMPLES))
-    return tuning_work(logp, problem.dim) + run * 2 ** min(problem.n_in_funnels / 2, 100)
+    run *= 2 ** min(problem.n_in_funnels / 2, 100)
+    return tuning_work(logp, problem.dim) + run + serial_work(problem)
+
+
+def serial_work(problem: Problem) -> float:
+    """What a compound step adds. No jump is evaluated ahead, and a local step takes four calls."""
+    return problem.is_conditional * RUN_DRAWS * (SERIAL_OVERHEAD + 5 * problem.meter.cost.call)
 
 
 def tuning_work(logp: float, dim: int) -> float:

@@ -14,7 +14,7 @@ from pymc_ssvn.chain.walkers import Walkers
 from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.interface import Array, Index, Mask
 from pymc_ssvn.core.troubles import USUAL_DRAWS, Kind
-from pymc_ssvn.core.work import NUMPY_CALL, SECOND, Cost
+from pymc_ssvn.core.work import COMPILED_CALL, NUMPY_CALL, SECOND, Cost
 from pymc_ssvn.proposal.low_rank import Defensive, Images, LowRankGaussian
 from pymc_ssvn.sampler.adaptation import Adaptation, check_spread
 from pymc_ssvn.sampler.block import Block, EnsembleStats
@@ -38,12 +38,13 @@ STRAGGLING = 10  # in logp, for each dimension: further below the rest than any 
 FEWEST_STEPS = 4  # in a trajectory, as for a normal posterior
 DOUBT = 50  # for each share of trajectories that fail: retries are dear, and a neck may be missed
 NECK_DOUBT = 5 * SECOND  # in a centred funnel, whose neck a short trial seldom enters
+LEAPFROG_OVERHEAD = 40 * NUMPY_CALL
 FOLLOWED = 4  # of a compound step's tuning draws, one in so many tunes the step and the length
 
 
 def _step_cost(problem: Problem) -> Cost:
     call, point = problem.meter.cost
-    return Cost(call + 40 * NUMPY_CALL, point + 10 * problem.dim)
+    return Cost(call + LEAPFROG_OVERHEAD, point + 10 * problem.dim)
 
 
 def n_particles(problem: Problem) -> int:
@@ -64,6 +65,11 @@ def _most_walkers(cost: Cost) -> int:
 def _work(cost: Cost, steps_in_a_draw: float) -> float:
     n = RUN_DRAWS * steps_in_a_draw
     return cost.of(n, n / min(_most_walkers(cost), USUAL_DRAWS // SHORTEST_PATH))
+
+
+def _serial_work(cost: Cost, steps_in_a_draw: float) -> float:
+    """A compound step has one walker, and compiles its gradient."""
+    return RUN_DRAWS * steps_in_a_draw * (LEAPFROG_OVERHEAD + COMPILED_CALL + cost.point)
 
 
 class TrajectoryAdaptation:
@@ -206,7 +212,8 @@ class TrajectoryAdaptation:
     @property
     def _work_if_joined(self) -> float:
         steps = max(EFFICIENCY * self._mixing.time, 1) * self._trajectories.typical_steps
-        return _work(self._cost, steps) * self._retrying + self._neck_doubt
+        work = _serial_work if self._is_conditional else _work
+        return work(self._cost, steps) * self._retrying + self._neck_doubt
 
     @property
     def _retrying(self) -> float:
