@@ -14,7 +14,7 @@ FIRST_STEP = 0.1  # the first try supposes a standard deviation of this times ma
 TOLERATED_RATIO = 30.0
 LONGEST_STEP = 1.0  # in standard deviations
 NUDGE = 1e-4  # in standard deviations, for a difference whose scale is known
-MAX_RETRIES = 3
+MOST_RETRIES = 3
 VAST = 1e10  # a logp whose differences are lost to rounding
 
 Probe = Callable[[Index, Index, Array], tuple[Array, Array]]
@@ -109,7 +109,7 @@ def _calibrated(probe: Probe, position: Array, stride: float) -> tuple[Array, Ar
     rows, axes = np.divmod(np.arange(n * dim), dim)
     steps = stride * FIRST_STEP * np.maximum(1, np.abs(position)).ravel()
     results, second = probe(rows, axes, steps)
-    for _ in range(MAX_RETRIES):
+    for _ in range(MOST_RETRIES):
         change = stride / (np.abs(steps) * np.sqrt(np.abs(second)))
         # A probe that failed met a wall, so the next one is shorter and goes the other way.
         change = np.where(np.isfinite(second), np.clip(change, 1e-3, 1e2), -1e-2)

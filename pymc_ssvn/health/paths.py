@@ -11,7 +11,7 @@ from pymc_ssvn.health.signs import Found
 from pymc_ssvn.sampler.mixing import APART, CLIP, standardised
 from pymc_ssvn.sampler.problem import SHORTEST_PATH
 
-N_PARTS = 8
+N_PARTS = 8  # of each path, whose means are compared
 FALSE_ALARMS = 1e-5  # for a chain, if its parts were independent and normal
 
 

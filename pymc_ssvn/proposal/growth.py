@@ -6,9 +6,9 @@ from pymc_ssvn.core.interface import Array, Points, Target
 from pymc_ssvn.proposal.gaussian import Shape
 from pymc_ssvn.proposal.mixture import Distribution
 from pymc_ssvn.proposal.pool import THIN, Coverage, Pool
+from pymc_ssvn.proposal.samples import NEGLIGIBLE_SHARE
 
 LEAST_EXCESS = 2.5  # of the posterior over the proposal, for a point to be worth a Hessian
-LEAST_SHARE = 0.003  # of the mean importance, below which a sample's need is discounted
 
 
 class SparePoints:
@@ -45,7 +45,7 @@ def grow(
     """Spend Hessians where the pool is thinnest, unless next to no probability lies there."""
     log_share = coverage.log_importance.copy()
     log_share[len(coverage.shares) :] = 0  # the particles are typical
-    need = coverage.log_excess + 2 * np.minimum(log_share - np.log(LEAST_SHARE), 0)
+    need = coverage.log_excess + 2 * np.minimum(log_share - np.log(NEGLIGIBLE_SHARE), 0)
     points, kinds = spare, np.zeros(len(spare), dtype=np.intp)
     if len(needy := np.flatnonzero(need > np.log(LEAST_EXCESS))):
         chosen = needy[np.argsort(-need[needy])[:most]]

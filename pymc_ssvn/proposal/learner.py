@@ -17,7 +17,7 @@ from pymc_ssvn.proposal.triangular import Chart, Triangular
 from pymc_ssvn.proposal.triangular_fit import fit_triangular
 
 MAP_POINTS, MIXTURE_POINTS = 1500, 8000  # ample for the terms that survive pruning, and for EM
-CHART_DRAWS = 256
+CHART_DRAWS = 256  # which show how much of a map lies beyond the bounds
 MOST_LEARNT = 32  # dimensions, as the map's cost grows with the fourth power
 MOST_TILT = 10  # of a weight, towards a thin place
 

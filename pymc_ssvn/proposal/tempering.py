@@ -14,7 +14,7 @@ from pymc_ssvn.proposal.samples import Recycled
 
 ROUND_SAMPLES, KEPT_EFFECTIVE = 128, 32  # for each dimension
 MOST_POWERS = 32
-LEAST_POWER, HALVINGS = 1e-30, 20
+LEAST_POWER, HALVINGS = 1e-30, 20  # the start and the length of a bisection in logs
 
 
 def temper(

@@ -15,7 +15,7 @@ from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.proposal.gaussian import HEAVY_DOF, student_log_density
 
 MAP_DOF = 20  # tails a little heavier than normal, at almost no loss
-STRETCH = 2.0
+STRETCH = 2.0  # of one coordinate, in a draw of the defensive twin
 LIMIT = 1e6  # on standardised values, so that a chain of powers cannot overflow
 LOG_SCALE_LIMIT = 12.0
 # Between these values of the noise a residual is linear in it. The outermost are beyond any draw.

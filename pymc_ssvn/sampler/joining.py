@@ -15,7 +15,7 @@ from pymc_ssvn.core.troubles import TOLERATED_MASS
 from pymc_ssvn.search.findings import Findings
 
 UNSEEN_MASS = 1e-3  # a few draws of a usual run: so much may lie in a mode that it cannot reach
-MOST_PROBES = 400
+MOST_PROBES = 400  # modes that get a walker
 PROBE_DRAWS = (1, 1, 2, 4, 8, 16)  # a walker that stays for longer would spoil the effective size
 
 

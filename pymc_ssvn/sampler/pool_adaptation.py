@@ -51,7 +51,7 @@ from pymc_ssvn.search.start import representatives
 from pymc_ssvn.search.terrain import Curved
 from pymc_ssvn.search.valleys import merged_along
 
-MOST_CYCLES = 80
+MOST_CYCLES = 80  # after which the run warns that warm-up did not settle
 LATE_GAIN = 30  # in work, which a pool seldom exceeds after its first dozen cycles
 CYCLE_GROWTH = 1.4  # of the tuning draws so far, between the cycles of a compound step
 WALKS = 2  # of each particle with no gradient, in a cycle in which the pool is thin

@@ -9,7 +9,7 @@ from pymc_ssvn.sampler.problem import BURN_IN
 
 N_WALKERS, N_DRAWS = 16, 32
 MOST_REPEATS = 8  # of a plan's moves in a draw, as it could not tell a longer autocorrelation
-WATCHED_MODES = 8
+WATCHED_MODES = 8  # whose own autocorrelation is measured
 
 
 def rehearsed_time(adaptation: Adaptation, rng: np.random.Generator) -> float:

@@ -23,10 +23,10 @@ from pymc_ssvn.search.ends import HOPELESS
 LOOK_AHEAD = 5  # iterations, after which a climb looks a step ahead
 PATIENCE = 10  # iterations, within which a climb must look set to catch up
 FALSE_NECKS = 4  # iterations, for which a careful climb goes on though its mass does not grow
-MAX_ITERATIONS = 100
+MOST_ITERATIONS = 100
 CONVERGED_GAIN, BRISK_GAIN = 0.02, 0.5  # in logp, at one step
 TOWARDS_BOUND = 0.9  # the most of the way there that one step goes
-GROWTH, SHRINKAGE, MAX_RESCALINGS = 2.5, 0.3, 12  # of a step, in the line search
+GROWTH, SHRINKAGE, MOST_TRIES = 2.5, 0.3, 12  # of a step, in the line search
 
 
 def climb(target: Target, points: Points, finely: bool = False) -> tuple[Points, Array]:
@@ -37,7 +37,7 @@ def climb(target: Target, points: Points, finely: bool = False) -> tuple[Points,
     dim = points.position.shape[1]
     active, n_steps = np.arange(len(points)), np.zeros(len(points))
     best, n_worse = points, np.zeros(len(points))
-    for iteration in range(1, MAX_ITERATIONS + 1):
+    for iteration in range(1, MOST_ITERATIONS + 1):
         offset = np.abs(points.position - np.median(points.position, axis=0))
         reach = 2 * np.maximum(offset[active], np.median(offset, axis=0))
         here, before = points[active], points.logp
@@ -164,10 +164,10 @@ def _search(target: Target, points: Points, directions: list[Array]) -> tuple[Ar
     position = np.where(growing[:, None], start + step, start)
     logp = np.maximum(trial, points.logp)
     n_tried = 0
-    while len(rows) and n_tried < MAX_RESCALINGS:
+    while len(rows) and n_tried < MOST_TRIES:
         # Without a gradient calls are likely costly and spread over workers, so fill the batch.
         n_ahead = 1 if has_gradient(target) else max(FULL_BATCH // len(rows), 1)
-        powers = 1 + n_tried + np.arange(min(n_ahead, MAX_RESCALINGS - n_tried))
+        powers = 1 + n_tried + np.arange(min(n_ahead, MOST_TRIES - n_tried))
         factors = np.where(growing[rows], GROWTH, SHRINKAGE) ** powers[:, None]
         trials = start[rows] + factors[..., None] * step[rows]
         logps = target.logp(trials.reshape(-1, start.shape[1])).reshape(len(powers), -1)

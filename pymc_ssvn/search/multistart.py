@@ -24,7 +24,7 @@ from pymc_ssvn.search.start import (
 from pymc_ssvn.search.terrain import Terrain
 
 FIRST_ROUND_CALLS = 32  # for each particle and Newton step
-CLIMBS_FACTOR = 4
+CLIMBS_FACTOR = 4  # by which the first climbs may outnumber the particles, or the reverse
 AMONG_SHARE = 0.5  # of later starts, drawn among the modes found, where more tend to lie
 MOST_ROUNDS = 4  # each doubles the climbs so far
 NEGLIGIBLE_MASS = 1e-4  # a mode's share of the probability

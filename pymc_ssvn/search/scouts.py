@@ -14,10 +14,10 @@ import numpy as np
 from pymc_ssvn.core.interface import Array, Mask, Rows, Target
 from pymc_ssvn.core.work import SECOND, Cost
 
-FEWEST_SCOUTS = 16
+FEWEST_SCOUTS = 16  # given a gradient, however dear it is
 MOST_SCOUTS = 2000  # find a mode that one prior draw in 500 leads to, 49 times in 50
-SEARCH_WORK = 1.5 * SECOND
-MOST_STEPS = 250
+SEARCH_WORK = 1.5 * SECOND  # which a user hardly notices beside the rest of `pm.sample`
+MOST_STEPS = 250  # of one scout
 SCOUT_ELEMENTS = 2**15  # in the positions of the scouts that are out at once
 MEMORY = 8  # steps, from which L-BFGS estimates the curvature
 SCOUT_TOLERANCE = 1e-3  # in logp

@@ -8,7 +8,7 @@ from pymc_ssvn.search.climb import climb, local_precision, promising
 from pymc_ssvn.stein.update import move_safely
 
 SCREENED_PER_START = 12  # by logp alone, which together costs less than the climb
-WIDE_TRIES, NARROWING_TRIES = 10, 40
+WIDE_TRIES, NARROWING_TRIES = 10, 40  # for a finite start; each of the latter halves the radius
 
 
 class NoFiniteStartError(Exception):

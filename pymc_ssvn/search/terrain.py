@@ -12,7 +12,7 @@ from pymc_ssvn.search.ends import Ends
 from pymc_ssvn.search.frames import MOST_MODES, differing_curvatures
 from pymc_ssvn.search.scouts import MEMORY, MOST_STEPS, Guide, Scouts, scout
 
-RELAXATIONS = 2
+RELAXATIONS = 2  # Newton steps, from a chord's middle towards the ridge
 STIFFNESS = 100  # of the penalty that keeps a midpoint midway, relative to the curvature
 POLISHED = 1e-7  # in logp, so that what two modes share comes out the same in both
 

@@ -11,7 +11,7 @@ from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import apply, square_root
 from pymc_ssvn.stein.hessian import SteinHessian
 
-JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)
+JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)  # tried in turn, until a factorisation succeeds
 LARGEST_FOR_CHOLESKY = 400  # in particles times dimensions; CG is faster beyond it
 
 

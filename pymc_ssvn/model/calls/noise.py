@@ -16,7 +16,7 @@ SUSPICIOUS = 10  # in logp: as a rise above the record, and as a jump between ne
 NUDGES = np.outer([1e-12, 1e-9, 1e-6, 1e-3], [1, 2, -1, -2])
 FOURTH_DIFFERENCE = np.array([-4, 1, -4, 1])  # over those, which is near zero if logp is smooth
 SOME_CHANGE = 1e-6
-REMEMBERED_NOISE = 16
+REMEMBERED_NOISE = 16  # points, which show in what directions it lies
 
 
 class Record(NamedTuple):

@@ -28,7 +28,7 @@ LOST = (
     "memory, mend that; it was called at {position}. With `checkpoint`, a new run resumes here."
 )
 MOST_LOSSES = 3  # of one task; by then it is likely the task that kills its workers
-MODELS_KEPT = 4
+MODELS_KEPT = 4  # by a worker, for runs that take turns
 _payloads: dict[str, bytes] = {}
 _thread = threading.local()  # a model is not thread-safe, so each worker thread has its own copy
 _loading = threading.Lock()
