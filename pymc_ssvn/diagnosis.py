@@ -19,7 +19,6 @@ from pymc_ssvn.results.search_report import missable_share, search_facts
 LARGEST_RHAT = 1.01  # as in PyMC's own checks
 FEWEST_DRAWS = 8  # for ArviZ to split the chains
 NOTHING = (np.nan, "")
-LARGEST_MISSABLE_SHARE = 0.05  # of the prior, for the report to give an all-clear
 UNVOUCHED = "The draws show no problem, but the search cannot rule out other modes."
 OTHER_STEP_ADVICE = (
     "No option of SSVN will help {names}. If it is discrete, sum it out, with pm.Mixture or "
@@ -115,7 +114,7 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     facts += search_facts(idata, made, modes) if n_modes else []
     facts += [OLDER_RESULT] * (reading.optional_stat(idata, "n_modes") is None)
     problems, advice = (tuple(dict.fromkeys(finding[i] for finding in findings)) for i in (0, 1))
-    vouches = missable_share(idata, made) <= LARGEST_MISSABLE_SHARE
+    vouches = missable_share(idata, made) <= troubles.LARGEST_MISSABLE_SHARE
     return Diagnosis(problems, advice, rhat, ess, modes, tuple(facts), vouches)
 
 

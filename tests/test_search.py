@@ -54,6 +54,15 @@ def test_jitter_stays_near_the_initial_point(two_roots):
     assert idata.sample_stats["n_screened"].max() == 0
 
 
+@pytest.mark.parametrize(("n_climbs", "n_lines"), [(20, 1), (300, 0)])
+def test_a_short_search_that_finds_several_modes_says_so(two_roots, n_climbs, n_lines, caplog):
+    caplog.set_level(logging.INFO, logger="pymc_ssvn")
+    model, _ = two_roots
+    sample(model, SSVN(model=model, n_climbs=n_climbs), draws=5)
+    assert caplog.text.count("found 2 modes, and its search was too short") == n_lines
+    assert caplog.text.count("run again with n_climbs=300") == n_lines
+
+
 def test_chains_share_a_search_within_a_run_only(two_roots):
     first, second = (sample(*two_roots, draws=5, discard_tuned_samples=False) for _ in range(2))
     by_chain = first.warmup_sample_stats["n_grad"].sum("draw").values

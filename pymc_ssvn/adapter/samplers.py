@@ -1,5 +1,6 @@
 """Makes the sampler of each chain: its seeds, its threads and its share in the warm-up."""
 
+import logging
 import os
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,7 +13,7 @@ from pymc_ssvn.adapter.request import Request
 from pymc_ssvn.adapter.sharing import SharedWarmUp, warm_up_seed
 from pymc_ssvn.adapter.status import Status
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.core.troubles import USUAL_CHAINS, USUAL_DRAWS
+from pymc_ssvn.core.troubles import LARGEST_MISSABLE_SHARE, USUAL_CHAINS, USUAL_DRAWS
 from pymc_ssvn.model.calls.audit import Discrepancy
 from pymc_ssvn.model.graph.layout import Point
 from pymc_ssvn.model.graph.scales import Levels
@@ -24,10 +25,16 @@ from pymc_ssvn.sampler.problem import RUN_DRAWS, Problem
 from pymc_ssvn.sampler.sampler import Sampler, WarmedUp
 from pymc_ssvn.sampler.settings import Settings
 from pymc_ssvn.sampler.warm_up import warm_up
+from pymc_ssvn.search.findings import Findings
 from pymc_ssvn.search.start import NoFiniteStartError
 from pymc_ssvn.stein.dynamics import Dynamics
 
 AUDITED_STATES = 16  # they show which of the points that were ruled out lie nearest
+SHORT_SEARCH = (
+    "SSVN found {n} modes, and its search was too short to rule out more: up to {share:.0%} of the "
+    "prior could lead to one. To check, run again with n_climbs={n_climbs}."
+)
+THOROUGH = 300  # climbs, which bring that share down to about 1%
 
 
 class _MisevaluatedError(Exception):
@@ -37,6 +44,16 @@ class _MisevaluatedError(Exception):
 def _raise_for(discrepancy: Discrepancy | None) -> None:
     if discrepancy is not None:
         raise _MisevaluatedError(discrepancy)
+
+
+def _doubts_about(findings: Findings) -> list[tuple[int, str]]:
+    """Where there are several modes, another is likely enough to speak up without being asked."""
+    n, reach = len(findings.centres), findings.reach
+    is_short = 0 < reach.n_draws < THOROUGH and reach.missable_share > LARGEST_MISSABLE_SHARE
+    if n == 1 or not is_short or findings.is_in_doubt:
+        return []
+    line = SHORT_SEARCH.format(n=n, share=reach.missable_share, n_climbs=THOROUGH)
+    return [(logging.INFO, line)]
 
 
 @dataclass
@@ -121,6 +138,7 @@ class Samplers:
             _raise_for(target.audit.review_latest())
             raise
         _raise_for(target.audit.review(*adaptation.starts(0, AUDITED_STATES, rng)))
+        target.notices.extend(_doubts_about(adaptation.findings))
         if target.is_conditional:
             target.expect(RUN_DRAWS * adaptation.plan(True).serial_calls)
         return WarmedUp(adaptation, stages)

@@ -10,6 +10,7 @@ USUAL_CHAINS = 4
 LEAST_ESS = 100  # of a chain, as in PyMC's own checks, or of the weights behind an estimate
 NOTICEABLE_MASS = 0.03  # from which a missed part would show in the usual 95% interval
 TOLERATED_MASS = 0.005  # about the error of a usual run's tail probabilities
+LARGEST_MISSABLE_SHARE = 0.05  # of the prior, for the search to get an all-clear
 DIVERGENT_SHARE = 0.01
 FEW_JUMPS = 0.1  # as the effective share of the proposals
 LOG_BRIDGE = math.log(8)  # caps `log_bridge_weight`, above the evidence; stored results fix it
