@@ -18,16 +18,15 @@ class Runaway:
 
     def __init__(self, exponents: Index, rounding: Callable[[Array], Array]) -> None:
         self._exponents, self._rounding = exponents, rounding
-        self._n_draws = self._n_rounded = 0
+        self._n_rounded = 0
 
     def at_overflow(self, particles: Array) -> Found:
         """It puts a false wall around a variable in log units, and hides that it ran off."""
         reach = np.abs(particles).max(axis=0) * self._is_exponent(particles)
         return {Trouble.IMPROPER: int(reach.argmax())} if reach.max() > LARGEST_EXPONENT else {}
 
-    def at_rounding(self, draws: Array) -> Found:
+    def at_rounding(self, draws: Array, n_before: int) -> Found:
         """Points whose logp is lost to rounding are ruled out, which is a false wall too."""
-        n_before, self._n_draws = self._n_draws, self._n_draws + len(draws)
         draws = draws[-n_before % THINNING :: THINNING]
         if not len(draws) or not len(near := draws[self._rounding(draws) > NEARLY_LOST]):
             return {}

@@ -26,7 +26,7 @@ class Watch:
         before, self._n_draws = self._n_draws, self._n_draws + len(block)
         is_due = before == 0 or before // REVIEW_INTERVAL < self._n_draws // REVIEW_INTERVAL
         found = review_paths(block.paths) | self._stuck(block, particles)
-        found |= self._runaway.at_rounding(block.draws.position)
+        found |= self._runaway.at_rounding(block.draws.position, before)
         if is_due:
             found |= self._runaway.at_overflow(particles)
         if self._thin_pool is not None:

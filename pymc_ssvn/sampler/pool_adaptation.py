@@ -217,9 +217,8 @@ class PoolAdaptation:
         if self.history.is_running_away or self.findings.unfinished_axis is not None:
             return 0.0
         density = density_work(self._dim, len(self.pool.local))
-        return (
-            self._needs.run_work(density, self._trajectories.typical_steps) + self._serial_overhead
-        )
+        work = self._needs.run_work(density, self._trajectories.typical_steps)
+        return work + self._serial_overhead
 
     @property
     def hope(self) -> float:

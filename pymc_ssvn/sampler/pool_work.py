@@ -81,7 +81,7 @@ def least_work(problem: Problem) -> float:
 
 
 def serial_work(problem: Problem) -> float:
-    """What a compound step adds. No jump is evaluated ahead, and a local step takes four calls."""
+    """What a compound step adds. Each draw calls the model for its jumps, and four times more."""
     return problem.is_conditional * RUN_DRAWS * (SERIAL_OVERHEAD + 5 * problem.meter.cost.call)
 
 
