@@ -3,12 +3,15 @@
 import logging
 import sys
 
+import pytensor
+
 from pymc_ssvn import discrepancy
 from pymc_ssvn.adapter import screen
 from pymc_ssvn.default import as_default
 from pymc_ssvn.diagnosis import diagnose
 from pymc_ssvn.discrepancy import mmd
 from pymc_ssvn.evidence import log_evidence
+from pymc_ssvn.model.graph import flags
 from pymc_ssvn.particles import sample_particles
 from pymc_ssvn.plots import plot_ensemble, plot_moments, plot_pp
 from pymc_ssvn.step import SSVN
@@ -36,3 +39,4 @@ if not logging.root.handlers:
     logging.getLogger(__name__).setLevel(logging.INFO)
     logging.getLogger(__name__).addHandler(logging.StreamHandler())
 screen.install()
+type(pytensor.config).change_flags = flags.change_flags

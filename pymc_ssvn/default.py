@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from pymc.step_methods import STEP_METHODS
+from pymc.step_methods import NUTS, STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence
+from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pytensor.graph.basic import Variable
 
 from pymc_ssvn.adapter.request import sample_arguments
@@ -32,6 +33,15 @@ _innermost: ContextVar[type | None] = ContextVar("as_default", default=None)
 
 class NotUsedWarning(UserWarning):
     pass
+
+
+def _claim_options_of_nuts(kwargs: dict[str, Any]) -> None:
+    """Move them under "nuts". PyMC takes them bare only when it runs NUTS itself."""
+    known = {
+        name for kind in (NUTS, BaseHMC) for name in inspect.signature(kind.__init__).parameters
+    }
+    for name in known & kwargs.keys():
+        kwargs["nuts"] = kwargs.get("nuts", {}) | {name: kwargs.pop(name)}
 
 
 @contextmanager
@@ -78,6 +88,7 @@ def as_default(**options: Any) -> Iterator[None]:
                 return Competence.INCOMPATIBLE
             if (name := sample_arguments().get("nuts_sampler")) not in (None, "pymc"):
                 raise ValueError(OTHER_SAMPLER.format(name=name))
+            _claim_options_of_nuts(sample_arguments().get("kwargs", {}))
             return Competence.IDEAL
 
     STEP_METHODS.insert(0, Assigned)  # the first of equals is chosen

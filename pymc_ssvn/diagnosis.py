@@ -46,15 +46,14 @@ class Diagnosis:
     ess: float
     modes: tuple[Mode, ...]
     _facts: tuple[str, ...]
-    _vouches_for_modes: bool = False
+    _all_clear: str = UNVOUCHED  # the first line, if there is no problem
 
     @property
     def ok(self) -> bool:
         return not self.problems
 
     def __repr__(self) -> str:
-        fine = "No problem found." if self._vouches_for_modes else UNVOUCHED
-        lines = [fine if self.ok else "Do not rely on these draws yet."]
+        lines = [self._all_clear if self.ok else "Do not rely on these draws yet."]
         lines += [f"- {problem}" for problem in self.problems]
         lines += ["", *self._facts]
         if self.advice:
@@ -115,19 +114,28 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     facts += [OLDER_RESULT] * (reading.optional_stat(idata, "n_modes") is None)
     problems, advice = (tuple(dict.fromkeys(finding[i] for finding in findings)) for i in (0, 1))
     vouches = missable_share(idata, made) <= troubles.LARGEST_MISSABLE_SHARE
-    return Diagnosis(problems, advice, rhat, ess, modes, tuple(facts), vouches)
+    all_clear = "No problem found." if vouches else UNVOUCHED
+    if walls := _places(idata, made, "boundary"):
+        boundary = troubles.BOUNDARY.format(place=" and ".join(walls))
+        all_clear = boundary if vouches else f"{boundary} The search cannot rule out other modes."
+        facts += [boundary] * bool(problems)
+    return Diagnosis(problems, advice, rhat, ess, modes, tuple(facts), all_clear)
 
 
 def _chain_troubles(idata: ArviZData, made: Mask, nuts_suits: bool) -> list[tuple[str, str]]:
     posterior = reading.posterior(idata)
+    recorded = [
+        _recorded_troubles(idata, made & row[:, None]) for row in np.eye(len(made), dtype=bool)
+    ]
     chains_with: dict[tuple[str, str], list[str]] = {}
-    for index, chain in enumerate(posterior["chain"].to_numpy()):
-        rows = made & (np.arange(len(made)) == index)[:, None]
-        flags = _recorded_troubles(idata, rows)
-        name = troubles.decode_name(largest(idata, "trouble_variable", rows), map(str, posterior))
-        for trouble in flags:
-            description = troubles.describe(trouble, name, nuts_suits)
-            chains_with.setdefault(description, []).append(str(chain))
+    for trouble in troubles.DESCRIPTIONS:
+        for index, chain in enumerate(posterior["chain"].to_numpy()):
+            rows = made & (np.arange(len(made)) == index)[:, None]
+            if trouble in recorded[index]:
+                code = largest(idata, "trouble_variable", rows)
+                name = troubles.decode_name(code, map(str, posterior))
+                description = troubles.describe(trouble, name, nuts_suits)
+                chains_with.setdefault(description, []).append(str(chain))
     return [
         (f"Chain{'s' * (len(chains) > 1)} {', '.join(chains)}: {finding}", advice)
         for (finding, advice), chains in chains_with.items()
@@ -135,18 +143,25 @@ def _chain_troubles(idata: ArviZData, made: Mask, nuts_suits: bool) -> list[tupl
 
 
 def _missed_modes(idata: ArviZData, made: Mask) -> list[tuple[str, str]]:
-    if (codes := reading.optional_stat(idata, "missed_variable")) is None:
+    return [
+        (f"The mode that the chain lacks is near {place}.", troubles.FEWER_MODES)
+        for place in _places(idata, made, "missed")
+    ]
+
+
+def _places(idata: ArviZData, made: Mask, prefix: str) -> list[str]:
+    """The values that three statistics record, such as "x[2] = 1.5"; one for each scalar."""
+    codes, elements, values = (
+        reading.optional_stat(idata, f"{prefix}_{x}") for x in ("variable", "element", "value")
+    )
+    if codes is None or elements is None or values is None:
         return []
-    posterior, rows, found = reading.posterior(idata), made[..., None] & (codes > 0), []
-    columns = (reading.optional_stat(idata, f"missed_{x}") for x in ("element", "value"))
-    for code, element, value in np.unique(
-        [codes[rows], *(x[rows] for x in columns if x is not None)], axis=1
-    ).T:
+    posterior, rows, places = reading.posterior(idata), made[..., None] & (codes > 0), {}
+    for code, element, value in np.unique([codes[rows], elements[rows], values[rows]], axis=1).T:
         if name := troubles.decode_name(code, map(str, posterior)):
             index = list(map(int, np.unravel_index(int(element), posterior[name].shape[2:])))
-            problem = f"The mode that the chain lacks is near {name}{index or ''} = {value:.3g}."
-            found.append((problem, troubles.FEWER_MODES))
-    return found
+            places[f"{name}{index or ''}"] = value
+    return [f"{label} = {value:.4g}" for label, value in places.items()]
 
 
 def _recorded_troubles(idata: ArviZData, rows: Mask) -> Trouble:

@@ -105,6 +105,7 @@ def sample_particles(
     options.check_count("tune", tune, least=0)
     options.check_count("n_particles", n_particles, least=2)
     options.check_curvature(curvature, ["gauss-newton", "hessian"])
+    options.check_compile_kwargs(compile_kwargs)
     check_initvals(initvals, n_particles)
     model = pm.modelcontext(model)
     check_all_are_sampled(model, "`sample_particles`")

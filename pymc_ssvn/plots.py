@@ -96,10 +96,8 @@ def plot_ensemble(idata: ArviZData) -> "Figure":
 
 
 def _subplots(rows: int, columns: int, **options: Any) -> tuple["Figure", Any]:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
+    from matplotlib import pyplot  # only now, as it chooses a backend
+
     return pyplot.subplots(rows, columns, layout="constrained", **options)
 
 

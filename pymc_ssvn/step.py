@@ -2,13 +2,14 @@
 
 import logging
 import os
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import pymc as pm
 from pymc.blocking import PointType, StatsType
-from pymc.step_methods.compound import BlockedStep, Competence
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pymc.util import RandomGenerator, get_random_generator
 from pymc.vartypes import discrete_types
 from pytensor.graph.basic import Variable
@@ -17,7 +18,7 @@ from rich.table import Column
 
 from pymc_ssvn.adapter import options, screen
 from pymc_ssvn.adapter.initialisation import Initialisation
-from pymc_ssvn.adapter.request import Request, current_request
+from pymc_ssvn.adapter.request import Request, current_request, sample_arguments
 from pymc_ssvn.adapter.run import Run
 from pymc_ssvn.adapter.samplers import Samplers
 from pymc_ssvn.adapter.sharing import SharedWarmUp
@@ -42,6 +43,10 @@ _log = logging.getLogger("pymc_ssvn")
 
 EXACT = "metropolis"
 PROGRESS_COLUMNS = {"jump_acceptance": "Jump accept"}
+OWN_BACKEND = (
+    "SSVN evaluates the model its own way, so pm.sample's `backend` or `compile_kwargs` does not "
+    'apply to it. To choose, pass SSVN(compile_kwargs={"mode": ...}).'
+)
 CLIPPED = (
     "SSVN: PyMC applies the `transform=circular` of {names} on top of the default transform, which "
     "cuts off both ends of the range. Pass `default_transform=circular` instead."
@@ -105,8 +110,8 @@ class SSVN(BlockedStep):
     stats_dtypes_shapes = STATS
 
     def __new__(cls, vars: Any = None, **options: Any) -> Any:
-        if vars is None:  # PyMC's default would include the discrete variables
-            vars = continuous_value_vars(pm.modelcontext(options.get("model")), None)
+        # PyMC's default would include the discrete variables.
+        vars = continuous_value_vars(pm.modelcontext(options.get("model")), vars)
         return super().__new__(cls, vars, **options)
 
     def __init__(
@@ -140,11 +145,14 @@ class SSVN(BlockedStep):
         options.check_number("damping", damping, zero=True)
         options.check_curvature(curvature, ["auto", "hessian", "gauss-newton"])
         options.check_choice("solver", solver, ["auto", *SOLVERS])
+        options.check_compile_kwargs(compile_kwargs)
         self._model = model = pm.modelcontext(model)
+        options.check_initial_point(initial_point, model)
         self.vars = continuous_value_vars(model, vars)
         point = model.initial_point(random_seed=0) if initial_point is None else initial_point
         layout = Layout(model, self.vars, point)
         options.check_dimension(layout.dim)
+        options.check_climbs(n_climbs or 0, layout.dim)
         dynamics = (
             None if correction == EXACT else unattended(correction, step_size, damping, solver)
         )
@@ -152,6 +160,7 @@ class SSVN(BlockedStep):
         used = dynamics.solver if dynamics else solver
         options.check_memory(n_particles, dense, used, floats_needed(n_particles, dense))
 
+        self._has_mode = (compile_kwargs or {}).get("mode") is not None
         self.settings = Settings(n_particles, SteinUpdate(step_size, damping, solver), n_climbs)
         starts, shared = Initialisation(init, init_spread, model, layout, point), SharedWarmUp()
         status = Status(shared.folder)
@@ -193,6 +202,8 @@ class SSVN(BlockedStep):
                 point,
                 self._model_stats.for_each_draw(),
                 self._samplers.in_main_process,
+                request.draws,
+                lambda: self._samplers.chain == 0,
             )
         try:
             values, stats = self._run.next_draw(point, self.tune)
@@ -200,7 +211,10 @@ class SSVN(BlockedStep):
             raise self._samplers.initialisation.failure(self._target, point) from None
         if self._target.backend.has_context:
             del stats["diverging"]
-        return point | values, [stats]
+        caller = sys._getframe(1)
+        is_compound = isinstance(caller.f_locals.get("self"), CompoundStep)
+        earlier = caller.f_locals.get("stats", []) if is_compound else []
+        return point | values, [self._run.in_compound(stats, earlier)]
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
@@ -212,6 +226,9 @@ class SSVN(BlockedStep):
         screen.FILTER.new_run()
         self._samplers.status.clear()
         self._samplers.shared.new_run()
+        asked = sample_arguments().get("compile_kwargs") or {}
+        if asked.get("mode") is not None and not self._has_mode:
+            _log.info(OWN_BACKEND)
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list, dict[str, list[float]]]:
         self._begin_run()  # PyMC calls this as a run starts, even with no bar

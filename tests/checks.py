@@ -9,6 +9,7 @@ from pymc_ssvn.core.troubles import Kind
 from pymc_ssvn.model.backend import Backend
 from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.model.target import ModelTarget
+from tests.seeds import generator, shifted
 
 LEVELS = (0.05, 0.5, 0.95)
 LIMIT = 4.5  # standard errors; chance exceeds it once in 150,000 comparisons
@@ -18,7 +19,9 @@ QUIETLY = {"cores": 1, "progressbar": False, "compute_convergence_checks": False
 def sample(model, step=None, **options):
     defaults = {"draws": 1000, "tune": 100, "chains": 2, "random_seed": 1, **QUIETLY}
     step = SSVN(model=model) if step is None else step
-    return pm.sample(step=step, model=model, keep_warning_stat=True, **defaults | options)
+    options = defaults | options
+    options["random_seed"] = shifted(options["random_seed"])
+    return pm.sample(step=step, model=model, keep_warning_stat=True, **options)
 
 
 def target_of(model, curvature=None, point=None, **compile_kwargs):
@@ -62,4 +65,4 @@ def assert_follows(draws, exact, least_ess=200):
 
 def draws_from_grid(grid, log_density, n=200_000):
     weights = np.exp(log_density - log_density.max())
-    return np.random.default_rng(0).choice(grid, n, p=weights / weights.sum())
+    return generator(0).choice(grid, n, p=weights / weights.sum())

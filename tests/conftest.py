@@ -1,12 +1,22 @@
+import os
+
 import matplotlib
 import numpy as np
 import pymc as pm
 import pytest
 
 from pymc_ssvn import SSVN
-from tests import compilation
+from tests import compilation, seeds
 
 matplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seed-shift", type=int, default=0, help="run with other seeds throughout")
+
+
+def pytest_configure(config):
+    os.environ[seeds.VARIABLE] = str(config.getoption("--seed-shift"))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -11,6 +11,7 @@ from pymc_ssvn.sampler.settings import Settings
 from pymc_ssvn.sampler.warm_up import warm_up
 from pymc_ssvn.search.start import jittered
 from pymc_ssvn.stein.update import SteinUpdate
+from tests.seeds import generator
 
 
 class Banana:
@@ -150,7 +151,7 @@ class Logistic:
 
 
 def adaptation_of(target, dim, seed, local_steps=True, **problem):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
 
     def starts(target, axes, n):
         return jittered(np.zeros((n, dim if axes is None else len(axes))), 2, rng), 0
@@ -161,7 +162,7 @@ def adaptation_of(target, dim, seed, local_steps=True, **problem):
 
 def sampler_on(adaptation, chain_seed, number=0):
     """It is ready for its first draw."""
-    rngs = np.random.default_rng(0), np.random.default_rng(chain_seed)
+    rngs = generator(0), generator(chain_seed)
     sampler = Sampler(lambda: WarmedUp(adaptation, []), rngs, number)
     sampler.advance(tuning=True)
     return sampler

@@ -12,6 +12,7 @@ from pymc_ssvn.model.engine import elementwise
 from pymc_ssvn.model.engine.reference import Reference
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, sample, total, warnings_of
+from tests.seeds import generator, shifted
 
 EXACT = stats.logistic()
 SOFTPLUS = elementwise.FOR_BATCHES["Softplus"]
@@ -49,7 +50,7 @@ def test_it_takes_over_in_every_process_and_keeps_its_calls_apart(logistic, monk
 
 def test_it_takes_over_for_the_particles(logistic, monkeypatch, caplog):
     monkeypatch.setitem(elementwise.FOR_BATCHES, "Softplus", FAULTS["a wrong value"])
-    idata = sample_particles(2, tune=0, n_particles=4, model=logistic, random_seed=1)
+    idata = sample_particles(2, tune=0, n_particles=4, model=logistic, random_seed=shifted(1))
     np.testing.assert_allclose(idata.sample_stats["lp"], EXACT.logpdf(idata.posterior["x"]))
     assert caplog.text.count("goes on with PyMC's") == 1
 
@@ -71,7 +72,7 @@ def test_a_rule_that_breaks_among_the_draws_voids_them(logistic, fault, monkeypa
 
 @pytest.mark.parametrize("noise", [0, 1e-3, 0.1])
 def test_a_black_box_is_spared_and_may_be_noisy(noise, monkeypatch, caplog):
-    rng, checked, check = np.random.default_rng(0), [], Reference.__call__
+    rng, checked, check = generator(0), [], Reference.__call__
     monkeypatch.setattr(Reference, "__call__", lambda *x: checked.append(len(x[1])) or check(*x))
     box = BlackBox(lambda x: noise * rng.normal() - x @ x / 2 if x[0] < 2 else -np.inf)
     idata = sample(model_of(box), chains=4, draws=300, discard_tuned_samples=False)
@@ -99,7 +100,7 @@ def test_a_black_box_may_reuse_its_output_and_change_its_length(caplog):
 
 
 @pytest.fixture(scope="module")
-def shifted():
+def movable():
     with pm.Model() as model:
         pm.Normal("x", pm.Data("centre", np.zeros(1)))
     return model, SSVN(model=model)
@@ -107,8 +108,8 @@ def shifted():
 
 @pytest.mark.parametrize("in_place", [False, True])
 @pytest.mark.parametrize("when", [50, 300])
-def test_data_that_a_callback_changes(shifted, in_place, when):
-    model, step = shifted
+def test_data_that_a_callback_changes(movable, in_place, when):
+    model, step = movable
     pm.set_data({"centre": [0.0]}, model=model)
 
     def change(draw, **_):
@@ -138,5 +139,5 @@ def test_data_that_another_step_changes():
             return super().step(point)
 
     idata = sample(model, [Gibbs([unused], model=model), SSVN(model=model)], chains=1)
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     assert_follows(idata.posterior["x"], rng.normal(rng.integers(2, size=200_000)))

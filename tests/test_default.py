@@ -11,12 +11,15 @@ from scipy import stats
 
 from pymc_ssvn import as_default, diagnose
 from tests.checks import QUIETLY, assert_follows, assert_probability
+from tests.seeds import shifted
 
 
 def fit(model, **options):
     """As a library does, it samples a copy, with options for NUTS."""
     with model.copy():
-        return pm.sample(tune=100, chains=2, random_seed=1, target_accept=0.9, **QUIETLY | options)
+        return pm.sample(
+            tune=100, chains=2, random_seed=shifted(1), target_accept=0.9, **QUIETLY | options
+        )
 
 
 @pytest.mark.parametrize("cores", [1, 2])

@@ -24,6 +24,7 @@ from tests.checks import (
     total,
     warnings_of,
 )
+from tests.seeds import generator
 
 SCALES = np.array([1e-3, 50.0])
 
@@ -151,7 +152,7 @@ def test_a_wrong_symbolic_hessian_is_caught(regression, said, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_differences_respect_scales(seed):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     scales, centre, mixing = (
         10.0 ** rng.uniform(-5, 5, 3),
         rng.normal(size=3),

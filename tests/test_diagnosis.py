@@ -10,6 +10,7 @@ from pymc.backends.zarr import ZarrTrace
 from pymc_ssvn import SSVN, diagnose
 from pymc_ssvn.core.troubles import Trouble, name_code
 from tests.checks import QUIETLY, sample
+from tests.seeds import shifted
 
 
 @pytest.fixture(scope="module")
@@ -72,9 +73,9 @@ def test_the_verdict_is_stored(lattice, store, tmp_path, monkeypatch):
     monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     if store == "zarr":
         trace = ZarrTrace(str(tmp_path / "run.zarr"), draws_per_chunk=50)
-        idata = pm.sample(50, tune=0, random_seed=1, trace=trace, **lattice)
+        idata = pm.sample(50, tune=0, random_seed=shifted(1), trace=trace, **lattice)
     else:
-        pm.sample(50, tune=0, random_seed=1, **lattice).to_netcdf(tmp_path / "run.nc")
+        pm.sample(50, tune=0, random_seed=shifted(1), **lattice).to_netcdf(tmp_path / "run.nc")
         idata = az.from_netcdf(tmp_path / "run.nc")
     report = diagnose(idata)
     assert not report.ok

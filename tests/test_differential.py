@@ -17,6 +17,7 @@ from pymc_ssvn.model.graph.ops import core_of, own_name
 from tests.checks import target_of
 from tests.graphs import CASES
 from tests.graphs.parts import WIDE, X, real, score
+from tests.seeds import generator
 
 BATCHES = 1, 3, 7  # the second is also a dimension of the data
 FAR = 12  # times the usual spread, for the last rows
@@ -69,7 +70,7 @@ def compare(
         with pm.Model(check_bounds=check_bounds) as model:
             build()
         target = target_of(model, point=(point := model.initial_point(random_seed=0)))
-        offsets = np.random.default_rng(1).normal(0, spread, (max(BATCHES), target.layout.dim))
+        offsets = generator(1).normal(0, spread, (max(BATCHES), target.layout.dim))
         offsets[-2:] *= stretch
         position = target.layout.flatten(point) + offsets
         if data:
@@ -170,7 +171,7 @@ BINARY = [
 
 @pytest.mark.parametrize("seed", range(20))
 def test_random_graphs(seed):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
 
     def build():
         made = [real("x", (4, 3)), X + real("m")]

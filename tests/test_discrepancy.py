@@ -1,15 +1,14 @@
 """MMD, P-P plots and moment plots."""
 
-import sys
-
 import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
 
 from pymc_ssvn import mmd, plot_moments, plot_pp
+from tests.seeds import generator
 
-RNG = np.random.default_rng(0)
+RNG = generator(0)
 REFERENCE = {"x": RNG.normal(size=(20_000, 1))}
 SHIFTED = xr.Dataset({"x": (["chain", "draw", "axis"], RNG.normal(1, 1, size=(1000, 3, 1)))})
 
@@ -42,9 +41,3 @@ def test_moments_include_warm_up():
 def test_a_reference_that_does_not_fit(reference):
     with pytest.raises(ValueError, match=r"reference has|no draws"):
         mmd(SHIFTED, reference)
-
-
-def test_missing_matplotlib_is_explained(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match="pip install matplotlib"):
-        plot_pp(SHIFTED, REFERENCE)

@@ -16,6 +16,7 @@ from pymc_ssvn.model.calls import dispatch
 from pymc_ssvn.model.engine.compiled import Compiled
 from tests import test_derivatives
 from tests.checks import assert_follows, sample, target_of
+from tests.seeds import generator
 
 
 def test_a_failure_rules_out_its_own_point():
@@ -61,7 +62,7 @@ def test_a_compound_step_is_compiled_and_a_seed_still_fixes_its_draws(caplog):
 
 
 def large_regression(rows):
-    x = np.random.default_rng(0).normal(size=(rows, 10))
+    x = generator(0).normal(size=(rows, 10))
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=x @ pm.Normal("beta", shape=10), observed=x[:, 0] > x[::-1, 1])
     return model

@@ -17,6 +17,7 @@ from pymc_ssvn import SSVN, sample_particles
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, sample, total
 from tests.processes import fresh_context
+from tests.seeds import shifted
 
 SHORT, SMALL = {"draws": 400, "chains": 1}, {"n_particles": 4}
 OFFSET = 0.0
@@ -77,7 +78,7 @@ def test_processes_see_new_data(regression, regression_step, serial, processes):
 
 
 def test_particles(regression, processes):
-    options = {"tune": 2, "n_particles": 9, "model": regression, "random_seed": 1}
+    options = {"tune": 2, "n_particles": 9, "model": regression, "random_seed": shifted(1)}
     assert_same(*(sample_particles(3, executor=one, **options) for one in (None, processes)))
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 from tests.checks import LIMIT, target_of
+from tests.seeds import shifted
 
 
 def gauss_newton(model, position):
@@ -61,7 +62,7 @@ FAMILIES = {
 def test_observed_family_gives_its_fisher_information(family):
     parameters, distribution = FAMILIES[family]
     theta, n_observed = np.array([0.6, 0.8, 0.7]), 4
-    values = distribution(theta).rvs(200_000, random_state=0)
+    values = distribution(theta).rvs(200_000, random_state=shifted(0))
     with pm.Model() as model:
         getattr(pm, family)("y", **parameters(pm.Flat("t", shape=3)), observed=values[:n_observed])
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 from pymc_ssvn import SSVN
 from tests.checks import assert_follows, assert_probability, draws_from_grid, sample, warnings_of
+from tests.seeds import generator
 
 EXACT = 200_000
 
@@ -90,7 +91,7 @@ HARD = [
 @pytest.mark.parametrize("build", HARD)
 def test_hard_geometry(build):
     with pm.Model() as model:
-        exact = build(np.random.default_rng(0))
+        exact = build(generator(0))
     idata = sample(model, chains=4)
     for name, answer in exact.items():
         assert_follows(idata.posterior[name], answer, least_ess=400)

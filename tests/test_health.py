@@ -8,6 +8,7 @@ from pymc_ssvn.chain.chain import Draws
 from pymc_ssvn.core.troubles import Kind, Trouble
 from pymc_ssvn.health.thin_pool import ThinPool
 from pymc_ssvn.sampler.block import Block, EnsembleStats, end_to_end
+from tests.seeds import generator
 
 N, DIM = 1000, 3
 
@@ -37,7 +38,7 @@ def particles_beyond_the_draws(draws, particles):
     "spoil", [nothing, slow_mixing, a_draw_that_no_jump_would_reach, particles_beyond_the_draws]
 )
 def test_signs_count_only_where_the_pool_is_thin(spoil, thin_mass):
-    rng, zeros = np.random.default_rng(0), np.zeros(N, dtype=int)
+    rng, zeros = generator(0), np.zeros(N, dtype=int)
     draws = end_to_end(Draws.blank(1, rng.normal(size=(N, DIM)), np.zeros(N)))
     expected = spoil(draws, particles := rng.normal(size=(32, DIM)))
     block = Block(draws, zeros, zeros, EnsembleStats(0, Kind.JUMPS, pool_thin_mass=thin_mass))

@@ -29,6 +29,7 @@ from pymc_ssvn.proposal.triangular import Chart, Triangular
 from pymc_ssvn.proposal.triangular_fit import fit_triangular
 from pymc_ssvn.search.frames import Frames
 from tests.checks import LEVELS, LIMIT
+from tests.seeds import generator
 from tests.targets import Banana, Lopsided, Twins
 
 TARGET = Banana()
@@ -45,7 +46,7 @@ def worst_error(position, target=TARGET):
 
 
 def error_after(*moves, target=TARGET, n_walkers=10_000, n_draws=4, least_moved=0.3):
-    rng = np.random.default_rng(3)
+    rng = generator(3)
     start = target.exact(n_walkers, rng)
     end = Chain(target, start, target.logp(start), rng).run(n_draws, Plan(moves)).position[-1]
     assert (end != start).any(axis=1).mean() > least_moved
@@ -57,7 +58,7 @@ NEWTON_STEP, TRAJECTORY = newton.NewtonStep(SHAPE), Trajectories(SHAPE, 0.25, 8)
 
 def lopsided_mixture():
     """A poor proposal, so that the Metropolis test has work to do."""
-    rng = np.random.default_rng(2)
+    rng = generator(2)
     draws = TARGET.exact(300, rng)
     local = LangevinGaussians.around(TARGET.expand(draws[draws[:, 0] > 0][:5]), SHAPE)
     chart, sloped = Chart(np.array([1, 0]), NO_AXES), (draws, TARGET.gradient(draws)[1])
@@ -91,7 +92,7 @@ def rough_frames(axes=(6, 7)):
 
 def moves_for_twins():
     target, frames, weights = Twins(), rough_frames(), np.array([0.5, 0.5])
-    starts = target.exact(20, np.random.default_rng(6))
+    starts = target.exact(20, generator(6))
     starts = starts[starts[:, 6] < 20]
     sparsity = Sparsity.find(lambda x: target.gradient(x)[1], starts[0], np.arange(1, 8), 5)
     fitter = Newton(target, np.arange(1), sparsity)
@@ -199,14 +200,14 @@ def test_mixture_density_is_normalised_and_matches_its_draws(is_pool):
     mixture = (
         lopsided_mixture() if is_pool else Images(Defensive(gaussian), frames, np.r_[0.4, 0.6])
     )
-    position = mixture.draw(200_000, np.random.default_rng(4))
+    position = mixture.draw(200_000, generator(4))
     weights = np.exp(TARGET.logp(position) - mixture.log_density(position)) / np.pi
     assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights))
 
 
 @pytest.mark.parametrize("distance", [0, 1e7])
 def test_local_densities_match_scipy_also_far_apart(distance):
-    rng = np.random.default_rng(5)
+    rng = generator(5)
     points = TARGET.expand(TARGET.exact(2, rng))
     points.position[1] += distance
     local = LangevinGaussians.around(points, SHAPE)

@@ -18,6 +18,7 @@ from tests.checks import (
     sample,
     warnings_of,
 )
+from tests.seeds import generator
 
 
 def sparse_precision(n, width, n_border, rng):
@@ -32,7 +33,7 @@ def sparse_precision(n, width, n_border, rng):
 
 @pytest.mark.parametrize(("width", "n_border"), [(0, 0), (0, 3), (1, 0), (3, 2)])
 def test_sparse_algebra_matches_dense(width, n_border):
-    rng = np.random.default_rng(width + n_border)
+    rng = generator(width + n_border)
     precision, (at, vector) = sparse_precision(60, width, n_border, rng), rng.normal(size=(2, 60))
     sparsity = Sparsity.find(lambda x: -x @ precision, at, np.arange(60), most=20)
     assert sparsity.n_products == 2 * width + 1 + n_border
@@ -50,7 +51,7 @@ def test_sparse_algebra_matches_dense(width, n_border):
 
 
 def test_a_dense_hessian_is_declined():
-    precision = sparse_precision(60, 60, 0, np.random.default_rng(0))
+    precision = sparse_precision(60, 60, 0, generator(0))
     assert Sparsity.find(lambda x: -x @ precision, np.ones(60), np.arange(60), most=20) is None
 
 
@@ -66,7 +67,7 @@ def log_joint(y, design):
 
 @pytest.mark.parametrize("centred", [True, False])
 def test_a_funnel_of_150_groups(centred):
-    y = np.random.default_rng(0).normal(0, 1.1, 150)
+    y = generator(0).normal(0, 1.1, 150)
     with pm.Model() as model:
         scale = pm.HalfNormal("scale")
         raw = pm.Normal("raw", 0, scale if centred else 1, shape=150)
@@ -76,7 +77,7 @@ def test_a_funnel_of_150_groups(centred):
     scales = draws_from_grid(GRID, heights)
     assert_follows(idata.posterior["scale"], scales)
     shrinkage = scales**2 / (1 + scales**2)
-    first = np.random.default_rng(1).normal(shrinkage * y[0], np.sqrt(shrinkage))
+    first = generator(1).normal(shrinkage * y[0], np.sqrt(shrinkage))
     assert_follows(idata.posterior["effect"][..., 0], first)
     evidence = log_evidence(idata)
     assert evidence.reliable
@@ -89,7 +90,7 @@ def test_a_funnel_of_150_groups(centred):
 
 @pytest.mark.slow
 def test_a_funnel_of_effects_that_are_all_coupled():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     design, y = rng.normal(0, 0.2, (60, 50)), rng.normal(0, 1.05, 60)
     with pm.Model() as model:
         effects = pm.Normal("effect", 0, pm.HalfNormal("scale"), shape=50)
@@ -101,7 +102,7 @@ def test_a_funnel_of_effects_that_are_all_coupled():
 
 @pytest.mark.slow
 def test_an_effect_whose_modes_part_only_when_the_noise_is_small():
-    noise = np.random.default_rng(0).normal(0, 0.02, (8, 20))
+    noise = generator(0).normal(0, 0.02, (8, 20))
     with pm.Model() as model:
         effect = pm.Normal("effect", 0, 1, shape=20)
         signal = pm.math.concatenate([effect[:1] ** 2, effect[1:]])

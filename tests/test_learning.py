@@ -13,10 +13,11 @@ from pymc_ssvn.proposal.slices import SliceProducts
 from pymc_ssvn.proposal.tempering import temper
 from tests.black_boxes import BlackBox
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, total
+from tests.seeds import generator
 
 
 def test_the_margins_of_a_uniform_prior_are_nearly_exact():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     margins = SliceProducts.of_draws(rng.logistic(size=(20_000, 3)))
     position = margins.draw(2000, rng)
     errors = margins.log_density(position) - stats.logistic.logpdf(position).sum(axis=1)
@@ -24,7 +25,7 @@ def test_the_margins_of_a_uniform_prior_are_nearly_exact():
 
 
 def test_recycled_samples_are_weighed_against_every_proposal():
-    rng, recycled = np.random.default_rng(0), Recycled(1)
+    rng, recycled = generator(0), Recycled(1)
     rounds = [(-1.0, 0.4, 300), (0.0, 2.0, 100), (1.0, 0.7, 200)]
     for mean, width, n in rounds:
         proposal = Gaussian(Shape(np.array([mean]), np.array([[width]])))
@@ -46,7 +47,7 @@ class Box:
 
 
 def test_the_learnt_mixture_is_not_thin_in_the_corners_of_a_box():
-    rng, learner = np.random.default_rng(0), Learner(Box(), 4)
+    rng, learner = generator(0), Learner(Box(), 4)
     learner.remember(Weighted.of_draws(rng.logistic(size=(8000, 4))))
     learner.fit_map((np.empty((0, 4)),) * 2, rng)
     for _ in range(5):
@@ -68,7 +69,7 @@ class TwoSpots:
 
 
 def test_tempering_leads_from_the_prior_to_both_modes():
-    rng, target = np.random.default_rng(0), TwoSpots()
+    rng, target = generator(0), TwoSpots()
     prior, learner = SliceProducts.of_draws(rng.normal(size=(2000, 3))), Learner(target, 3)
     draws = temper(target, prior, 3, learner, rng)
     is_near = np.linalg.norm(draws[:, None] - target.CENTRES, axis=2) < 0.2

@@ -10,6 +10,7 @@ from scipy import special, stats
 from pymc_ssvn import SSVN, log_evidence
 from pymc_ssvn.core.troubles import Kind
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, warnings_of
+from tests.seeds import generator, shifted
 
 
 def test_transforms_nested_models_and_empty_variables():
@@ -23,7 +24,7 @@ def test_transforms_nested_models_and_empty_variables():
     idata = sample(model)
     draws = idata.posterior
     assert_follows(draws["simplex"], stats.beta([2, 3, 4], [7, 6, 5]))
-    assert_follows(draws["ordered"], np.sort(np.random.default_rng(0).normal(size=(200_000, 2))))
+    assert_follows(draws["ordered"], np.sort(generator(0).normal(size=(200_000, 2))))
     assert_follows(draws["zero sum"], stats.norm(0, np.sqrt(2 / 3)))
     assert_follows(draws["inner::interval"], stats.uniform(-2, 7))
     assert draws["empty"].shape == (2, 1000, 0)
@@ -129,7 +130,7 @@ def test_beside_nuts_and_frozen_after_tuning(pair):
 
 
 def test_another_step_may_move_the_same_variables(pair):
-    step = SSVN(model=pair, rng=1)
+    step = SSVN(model=pair, rng=shifted(1))
     step.stop_tuning()
     point, _ = step.step(pair.initial_point())
     step.step(point | {"x": np.array(1e4)})

@@ -16,6 +16,7 @@ from pymc_ssvn.search.scouts import Scouting
 from pymc_ssvn.search.terrain import Sloped
 from tests.black_boxes import BlackBox
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, warnings_of
+from tests.seeds import generator
 
 
 class Peaks:
@@ -24,7 +25,7 @@ class Peaks:
     DOF, PRIOR = 8, 3.0
 
     def __init__(self, seed):
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         self.dim, n = int(rng.integers(2, 7)), rng.integers(2, 4)
         self.weights = 0.1 + (1 - 0.1 * n) * rng.dirichlet(np.ones(n))
         self.centres = rng.normal(0, 2, (n, self.dim))
@@ -40,7 +41,7 @@ class Peaks:
         return self.levels - (self.DOF + self.dim) / 2 * xp.log1p(square / self.DOF)
 
     def exact(self, n=200_000):
-        rng = np.random.default_rng(0)
+        rng = generator(0)
         modes = rng.choice(len(self.weights), n, p=self.weights)
         noise = stats.multivariate_t(np.zeros(self.dim), df=self.DOF).rvs(n, rng)
         return self.centres[modes] + np.einsum("nij,nj->ni", self.roots[modes], noise)
@@ -59,7 +60,7 @@ class Peaks:
 
 def groups():
     effects = pm.Normal("effects", 0, pm.HalfNormal("spread"), shape=30)
-    pm.Normal("y", effects, observed=np.random.default_rng(0).normal(0, 1.4, 30))
+    pm.Normal("y", effects, observed=generator(0).normal(0, 1.4, 30))
 
 
 def many_more():
@@ -104,7 +105,7 @@ def test_a_mode_that_looks_tiny_along_every_axis():
 @pytest.mark.slow
 def test_modes_that_differ_in_a_scale_too():
     """Where `x` is positive the readings are explained by noise alone."""
-    y = np.random.default_rng(0).normal(0, 1.6, 30)
+    y = generator(0).normal(0, 1.6, 30)
     grid = (np.arange(4000) + 0.5) / 1000
     levels = [
         special.logsumexp(
@@ -189,7 +190,7 @@ class Cells:
 
 
 def missed_and_bound(seed):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     target = Cells(rng.random((rng.integers(2, 20), 3)) ** 3)  # which makes the basins unequal
 
     def starts(n):

@@ -7,12 +7,13 @@ from pymc.exceptions import SamplingError
 
 from pymc_ssvn import sample_particles
 from pymc_ssvn.stein.dynamics import Dynamics
+from tests.seeds import shifted
 
 MEAN, SD = np.array([1.0, 6.0]) / 3.25, 3.25**-0.5
 
 
 def run(model, draws=150, **options):
-    defaults = {"tune": 150, "n_particles": 40, "random_seed": 1, "progressbar": False}
+    defaults = {"tune": 150, "n_particles": 40, "random_seed": shifted(1), "progressbar": False}
     return sample_particles(draws, model=model, **defaults | options)
 
 

@@ -13,6 +13,7 @@ from pymc_ssvn.model.graph import priors
 from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.graph.layout import Layout
 from tests.checks import LIMIT, sample
+from tests.seeds import generator
 
 COV = np.array([[1.5, 0.4], [0.4, 0.8]])
 START = {"init_dist": pm.Normal.dist(0, 1.5), "steps": 1}
@@ -116,7 +117,7 @@ def test_a_child_is_drawn_given_its_parent():
     with pm.Model() as model:
         pm.Normal("child", pm.Normal("parent", 0, 100), 1)
     draws = PriorDraws(*graph_of(model)).fill(
-        np.zeros((500, 2)), [], np.random.default_rng(0), lambda draws, _: draws
+        np.zeros((500, 2)), [], generator(0), lambda draws, _: draws
     )
     assert draws[:, 0].std() > 80
     assert np.diff(draws).std() < 1.2

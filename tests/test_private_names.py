@@ -15,6 +15,7 @@ from pymc_ssvn import SSVN, diagnose, sample_particles
 from pymc_ssvn.adapter import request, trace
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, sample
+from tests.seeds import shifted
 
 
 def test_without_the_frame_of_pm_sample(regression, regression_step, monkeypatch):
@@ -55,7 +56,7 @@ def test_without_the_frame_or_the_sign_of_a_compound_step(pops, switching, monke
 
 
 def test_without_the_fields_of_a_traces_report(regression, monkeypatch):
-    options = {"tune": 3, "n_particles": 4, "model": regression, "random_seed": 1}
+    options = {"tune": 3, "n_particles": 4, "model": regression, "random_seed": shifted(1)}
     expected = sample_particles(2, **options).posterior["mu"]
     monkeypatch.setattr(trace, "REPORTED", ("_a", "_b", "_c"))
     found = sample_particles(2, discard_tuned_samples=False, **options).posterior["mu"]

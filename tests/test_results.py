@@ -18,13 +18,18 @@ from scipy import special, stats
 from pymc_ssvn import SSVN, diagnose, log_evidence, plot_ensemble
 from tests.checks import LIMIT, QUIETLY, assert_follows, sample
 from tests.processes import exit_code_of
+from tests.seeds import generator, shifted
 
 
 @pytest.fixture(scope="module")
 def idata(regression, regression_step):
     with regression:
         return pm.sample(
-            step=regression_step, chains=2, random_seed=1, discard_tuned_samples=False, **QUIETLY
+            step=regression_step,
+            chains=2,
+            random_seed=shifted(1),
+            discard_tuned_samples=False,
+            **QUIETLY,
         )
 
 
@@ -56,7 +61,7 @@ def test_evidence_of_two_modes_and_a_simplex():
 @pytest.mark.parametrize(
     ("change", "doubt"),
     [
-        (lambda w: w + np.random.default_rng(0).normal(0, 5, w.shape), "too few"),
+        (lambda w: w + generator(0).normal(0, 5, w.shape), "too few"),
         (lambda w: w + np.array([[0], [0.3]]), "chains disagree"),
     ],
 )
@@ -72,7 +77,7 @@ def test_continuing_shortens_warm_up_and_flat_priors_have_no_evidence(tmp_path):
         x = pm.Flat("x")
         pm.Potential("far from the start", -((x - 30) ** 2) / 2)
         pm.Normal("y", (x - 30) ** 2, 0.2)
-    options = {"discard_tuned_samples": False, "random_seed": 1, "chains": 2, **QUIETLY}
+    options = {"discard_tuned_samples": False, "random_seed": shifted(1), "chains": 2, **QUIETLY}
     first = pm.sample(step=SSVN(model=model), model=model, **options)
     first.to_netcdf(tmp_path / "run.nc")
     step = SSVN(model=model, init=az.from_netcdf(tmp_path / "run.nc"))
@@ -126,7 +131,9 @@ def test_zarr_keeps_the_draws_of_a_killed_run(regression, regression_step, tmp_p
 
 def test_predictions_and_loo(idata, regression):
     with regression:
-        predictive = pm.sample_posterior_predictive(idata, var_names=["counts"], random_seed=1)
+        predictive = pm.sample_posterior_predictive(
+            idata, var_names=["counts"], random_seed=shifted(1)
+        )
         with_likelihood = pm.compute_log_likelihood(idata.copy(), var_names=["counts"])
     zero = predictive.posterior_predictive["counts"][..., 0] == 0
     assert abs(zero.mean() - 0.8**5) < LIMIT * np.sqrt(0.25 / 1000)

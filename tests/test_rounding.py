@@ -9,12 +9,15 @@ from scipy import special, stats
 
 from tests.black_boxes import BlackBox
 from tests.checks import assert_follows, draws_from_grid, sample, target_of, warnings_of
+from tests.seeds import shifted
 
 N, LOGS = 40, np.linspace(0, 22, 4000)
 
 
 def counts(concentration):
-    return stats.betabinom(N, concentration / 2, concentration / 2).rvs(300, random_state=0)
+    return stats.betabinom(N, concentration / 2, concentration / 2).rvs(
+        300, random_state=shifted(0)
+    )
 
 
 def log_likelihood(y, concentration):

@@ -16,6 +16,7 @@ from pymc_ssvn.core.troubles import Kind, is_stuck
 from pymc_ssvn.health.paths import drifting_axis, stranded_axis
 from pymc_ssvn.sampler.mixing import mixing_of
 from tests.checks import LIMIT
+from tests.seeds import generator
 from tests.targets import Banana, Groups, Logistic, adaptation_of, banana_sampler, sampler_on, take
 
 LEVELS = {"scales": np.arange(1), "funnel_scales": np.arange(1), "n_in_funnels": 30}
@@ -63,7 +64,7 @@ def test_the_ensemble_ignores_the_chain():
 
 @pytest.mark.parametrize(("kind", "n_walkers"), [(Kind.JUMPS, 1), (Kind.TRAJECTORIES, 16)])
 def test_walkers_start_at_different_states(kind, n_walkers):
-    adaptation, rng = warmed_up(kind, 0), np.random.default_rng(0)
+    adaptation, rng = warmed_up(kind, 0), generator(0)
     starts = np.vstack([adaptation.starts(number, n_walkers, rng)[0] for number in range(8)])
     assert len(np.unique(starts, axis=0)) == 8 * n_walkers
 
@@ -104,13 +105,13 @@ def test_a_multilevel_walker_whose_residual_is_stuck_counts_that(monkeypatch):
 @pytest.mark.parametrize("gap", [0, 2])
 def test_one_particle_in_a_mode_of_its_own_is_seen(gap):
     """It overlaps the others on every axis."""
-    paths = np.random.default_rng(0).normal(size=(64, 8, 120))
+    paths = generator(0).normal(size=(64, 8, 120))
     paths[:, 0] += gap
     assert mixing_of(paths, np.zeros((64, 8)) + paths[..., 0] % 1).is_split == bool(gap)
 
 
 def test_the_autocorrelation_time_of_the_slowest_coordinate():
-    noise = np.random.default_rng(0).normal(size=(4000, 8, 20))
+    noise = generator(0).normal(size=(4000, 8, 20))
     noise[..., 3] = signal.lfilter([1], [1, -0.8], noise[..., 3], axis=0)
     found = mixing_of(noise, noise[..., 0])
     assert found.time == pytest.approx(1.8 / 0.2, rel=0.2)
@@ -119,7 +120,7 @@ def test_the_autocorrelation_time_of_the_slowest_coordinate():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_paths_are_flagged_for_a_far_start_or_a_stray_and_not_for_chance(seed):
-    noise = np.random.default_rng(seed).standard_t(5, (100, 16, 200))
+    noise = generator(seed).standard_t(5, (100, 16, 200))
     paths = signal.lfilter([0.75**0.5], [1, -0.5], noise, axis=0)[-63:]
     assert drifting_axis(paths, paths[..., 0]) is stranded_axis(paths) is None
     paths[..., 7] += 8 * 0.7 ** np.arange(63)[:, None]

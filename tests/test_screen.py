@@ -17,9 +17,10 @@ import pytest
 from nbclient import NotebookClient
 
 from tests.processes import fresh_context
+from tests.seeds import shifted
 
 COLUMNS, LINES = 120, 100
-PROGRAM = """
+PROGRAM = f"""
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 import pymc as pm
@@ -30,7 +31,7 @@ with open("model.pkl", "rb") as file, pickle.load(file):
         print("with", cores, flush=True)
         executor = ThreadPoolExecutor(1) if cores > 1 else None
         step = SSVN(n_particles=4, n_climbs=8, executor=executor)
-        pm.sample(50, tune=100, chains=2, cores=cores, step=step, random_seed=1)
+        pm.sample(50, tune=100, chains=2, cores=cores, step=step, random_seed={shifted(1)})
 """
 SLOW_PROGRAM = """
 import signal, time

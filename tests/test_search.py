@@ -11,6 +11,7 @@ from scipy import special, stats
 from pymc_ssvn import SSVN, diagnose, log_evidence
 from tests.black_boxes import BlackBox
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, total, warnings_of
+from tests.seeds import generator, shifted
 
 
 @pytest.fixture(scope="module")
@@ -93,7 +94,7 @@ def twins(dim, gap, width, prior=6):
         3 * np.exp(np.diff(stats.norm.logpdf(gap / 2, 0, np.hypot(prior, [1, width]))) * dim).item()
     )
     basin = (
-        pm.draw(model["is_narrow"], 40_000, random_seed=0, mode="FAST_COMPILE").mean()
+        pm.draw(model["is_narrow"], 40_000, random_seed=shifted(0), mode="FAST_COMPILE").mean()
         if dim < 99
         else 0
     )
@@ -146,7 +147,7 @@ def test_twins_in_a_large_model_are_right_or_named():
 @pytest.mark.slow
 def test_the_signs_of_a_factor_models_loadings():
     """Each of two factors can be mirrored, with its scores, which makes four equal modes."""
-    rng, own = np.random.default_rng(0), np.arange(20) % 2
+    rng, own = generator(0), np.arange(20) % 2
     items = rng.normal(rng.normal(size=(110, 2))[:, own] * rng.uniform(0.6, 1, 20), 0.5)
     with pm.Model() as model:
         mean = pm.Normal("scores", shape=(110, 2))[:, own] * pm.Normal("loadings", shape=20)
@@ -177,7 +178,7 @@ def test_flat_vague_and_undrawable_priors_do_not_hide_a_far_mode():
 
 def test_skewed_modes_in_24_dimensions_get_their_weights():
     """One is the mirror image of the other, narrower and rotated."""
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(24, 24)))[0]
+    rotation = np.linalg.qr(generator(0).normal(size=(24, 24)))[0]
     with pm.Model() as model:
         x = pm.Normal("x", 0, 10, shape=24)
         u = pt.stack([x - 4, -(x @ rotation + 4) / 0.7])
@@ -193,7 +194,7 @@ def test_skewed_modes_in_24_dimensions_get_their_weights():
 @pytest.mark.slow
 def test_ripples_and_steps_raise_no_alarm():
     time = np.arange(60.0)
-    counts = np.random.default_rng(0).poisson(np.where(time < 20, 6, 2))
+    counts = generator(0).poisson(np.where(time < 20, 6, 2))
     with pm.Model() as model:
         x = pm.Normal("x", 0, 10, shape=3)
         pm.Potential("ripples", (-((x - 7) ** 2) / 2 + 0.3 * pt.sin(150 * x)).sum())

@@ -14,6 +14,7 @@ from pymc_ssvn.stein.hessian import SteinHessian
 from pymc_ssvn.stein.kernels import Kernel, median_bandwidth
 from pymc_ssvn.stein.solvers import SOLVERS, Cholesky, ConjugateGradients
 from pymc_ssvn.stein.update import SteinUpdate
+from tests.seeds import generator
 
 N, DIM, DAMPING, STEP = 6, 3, 0.3, 0.1
 
@@ -59,7 +60,7 @@ class Paper:
 
 
 def random_points(seed, n=N, dim=DIM):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     roots = rng.normal(size=(n, dim, dim))
     curvature = roots @ roots.mT / dim + 0.1 * np.eye(dim)
     return Points(rng.normal(size=(n, dim)), np.zeros(n), rng.normal(size=(n, dim)), curvature)
@@ -78,7 +79,7 @@ def case(request):
     elif request.param == "identity":
         kernel, k = Kernel(False, 0.7), gaussian_kernel(np.eye(DIM), 0.7)
     else:
-        normals = np.random.default_rng(0).normal(size=(20, DIM))
+        normals = generator(0).normal(size=(20, DIM))
         frequencies = normals @ np.linalg.cholesky(metric / DIM).T
         kernel, k = Kernel(frequencies=normals), lambda x, y: np.cos(frequencies @ (x - y)).mean()
     hessian = SteinHessian(kernel(points.position, points.curvature), points.curvature, DAMPING)
@@ -137,7 +138,7 @@ def test_median_bandwidth_follows_its_rule():
 def test_fourier_features_tend_to_the_gaussian_kernel():
     position, normals = (
         random_points(2).position,
-        np.random.default_rng(0).normal(size=(10**5, DIM)),
+        generator(0).normal(size=(10**5, DIM)),
     )
     gram = Kernel(False, frequencies=normals)(position).gram
     exact = np.exp(-pdist(position, "sqeuclidean") / (2 * DIM))
@@ -147,7 +148,7 @@ def test_fourier_features_tend_to_the_gaussian_kernel():
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_coinciding_particles_do_not_break_the_solvers(solver):
     points = random_points(3)[np.zeros(N, dtype=int)]
-    move = SteinUpdate(STEP, 0.0, solver).displacement(points, np.random.default_rng(0))
+    move = SteinUpdate(STEP, 0.0, solver).displacement(points, generator(0))
     assert np.abs(move).max() < 10
 
 
@@ -157,7 +158,7 @@ def test_cg_never_forms_the_matrix():
     tracemalloc.start()
     kernel = Kernel()(points.position, points.curvature)
     solver = ConjugateGradients(SteinHessian(kernel, points.curvature, DAMPING))
-    flows.ssvn(kernel, points.gradient, solver, STEP, np.random.default_rng(0))
+    flows.ssvn(kernel, points.gradient, solver, STEP, generator(0))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.1 * 8 * (n * dim) ** 2

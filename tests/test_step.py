@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pymc_ssvn import SSVN, sample_particles
 from pymc_ssvn.chain.chain import Chain
 from tests.checks import assert_follows, sample, total, warnings_of
+from tests.seeds import shifted
 
 
 def assert_right(idata):
@@ -31,7 +32,7 @@ def test_defaults(regression, regression_step, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stdout, raising=False)
     with regression:
-        idata = pm.sample(step=regression_step, random_seed=1)
+        idata = pm.sample(step=regression_step, random_seed=shifted(1))
     assert_right(idata)
     assert "Jump accept" in capsys.readouterr().out
     assert list(idata.posterior["mu"].group) == ["a", "b"]
@@ -176,6 +177,13 @@ def test_options_keep_the_posterior(regression, options):
         ("init", {"mu": 0}),
         ("init_spread", 0),
         ("executor", 2),
+        ("n_climbs", 10**12),
+        ("vars", ["mu"]),
+        ("compile_kwargs", "NUMBA"),
+        ("compile_kwargs", {"mode": "QUICK"}),
+        ("compile_kwargs", {"backend": "numba"}),
+        ("initial_point", {"mu": np.zeros(2)}),
+        ("initial_point", {"mu": 0.0, "rate_log__": 0.0}),
         ("checkpoint", 2),
         ("correction", "exact"),
     ],

@@ -9,6 +9,7 @@ import pytest
 from pymc_ssvn import sample_particles, stein_thin
 from pymc_ssvn.stein.ksd import greedy_rows, stein_kernel
 from tests.checks import sample
+from tests.seeds import generator, shifted
 
 
 def literal_kernel(x, x_score, y, y_score, h=1e-4):
@@ -25,7 +26,7 @@ def literal_kernel(x, x_score, y, y_score, h=1e-4):
 
 
 def test_each_pick_minimises_the_discrepancy():
-    position, score = np.random.default_rng(0).normal(size=(2, 25, 3))
+    position, score = generator(0).normal(size=(2, 25, 3))
     pairs = list(zip(position, score, strict=True))
     gram = np.array([[literal_kernel(*a, *b) for b in pairs] for a in pairs])
     found = stein_kernel(position[:, None], score[:, None], position, score)
@@ -38,7 +39,7 @@ def test_each_pick_minimises_the_discrepancy():
 
 
 def test_memory_is_linear_in_the_draws():
-    position = np.random.default_rng(0).normal(size=(50_000, 2))
+    position = generator(0).normal(size=(50_000, 2))
     tracemalloc.start()
     greedy_rows(position, -position, 200)
     peak = tracemalloc.get_traced_memory()[1]
@@ -50,7 +51,7 @@ def test_memory_is_linear_in_the_draws():
 def test_it_removes_most_of_the_particles_bias():
     with pm.Model():
         pm.LogNormal("x", 0, 1, shape=10)
-        idata = sample_particles(n_particles=30, random_seed=1, progressbar=False)
+        idata = sample_particles(n_particles=30, random_seed=shifted(1), progressbar=False)
         thinned = stein_thin(idata, 500)
     before, after = (np.log(d.posterior["x"].values).std() - 1 for d in (idata, thinned))
     assert abs(after) < before / 3

@@ -14,6 +14,7 @@ from pymc_ssvn.proposal.triangular import Chart
 from pymc_ssvn.proposal.triangular_fit import fit_triangular
 from tests.black_boxes import BlackBox
 from tests.checks import LIMIT, assert_follows, sample, target_of
+from tests.seeds import generator
 
 WIDTH, CONCENTRATION = 0.02, 100
 
@@ -36,7 +37,7 @@ def helix():
 
 @pytest.fixture(scope="module")
 def fitted(helix):
-    rng, target = np.random.default_rng(0), target_of(helix)
+    rng, target = generator(0), target_of(helix)
     a = rng.uniform(-1, 1, 1000)
     b = rng.normal(0.8 * a, WIDTH)
     draws = np.column_stack([*2 * np.arctanh([a, b]), rng.vonmises(winding(a, b), CONCENTRATION)])
@@ -46,7 +47,7 @@ def fitted(helix):
 
 
 def weights_of(target, proposal):
-    offers = proposal.draw(40_000, np.random.default_rng(1))
+    offers = proposal.draw(40_000, generator(1))
     return np.nan_to_num(np.exp(target.logp(offers) - proposal.log_density(offers)))
 
 

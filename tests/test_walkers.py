@@ -14,6 +14,7 @@ from pymc_ssvn.model.engine.prior_draws import _Conditional
 from pymc_ssvn.sampler import trajectory_adaptation
 from pymc_ssvn.sampler.trajectory_adaptation import TrajectoryAdaptation
 from tests.checks import assert_follows, kind_of, sample, warnings_of
+from tests.seeds import generator
 
 
 @pytest.fixture(scope="module")
@@ -108,7 +109,5 @@ def test_a_long_time_series_is_drawn_from_its_prior_only_a_few_times(monkeypatch
         pm.AR("h", [0.9], pm.HalfNormal("sigma"), init_dist=pm.Normal.dist(), shape=1200)
         step = SSVN()
     assert not drawn
-    step._target.backend.prior_draws(
-        np.zeros((500, 1201)), np.random.default_rng(0), lambda x, _: x
-    )
+    step._target.backend.prior_draws(np.zeros((500, 1201)), generator(0), lambda x, _: x)
     assert step._target.backend.most_prior_draws == 2

@@ -15,6 +15,7 @@ from pymc_ssvn.model.calls.audit import Audit
 from pymc_ssvn.sampler.history import History
 from pymc_ssvn.sampler.trajectory_adaptation import TrajectoryAdaptation
 from tests.checks import assert_probability, sample, warnings_of
+from tests.seeds import generator
 
 
 def unconstrained():
@@ -74,7 +75,7 @@ def test_stuck_chain(regression, regression_step, monkeypatch):
 
 @pytest.mark.slow
 def test_a_ridge_too_tangled_to_cover():
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(13, 13)))[0]
+    rotation = np.linalg.qr(generator(0).normal(size=(13, 13)))[0]
     with pm.Model() as model:
         x = pm.Flat("z", shape=13) @ rotation
         parents = x[[0, 0, 0, 0, *range(1, 9)]]

@@ -15,8 +15,10 @@ from pymc_ssvn.model.graph.priors import flat_priors
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.results import reading
 from pymc_ssvn.search import start
+from pymc_ssvn.search.start import NoFiniteStartError
 
 FLAT_REACH, FLAT_REACH_IN_LOGS = 100, 5  # where a prior cannot be drawn, in multiples of the jitter
+PRIOR_BATCH, MOST_PRIOR_DRAWS = 512, 2**15  # which find a region with 1 in 5,000 of the prior
 
 
 class Initialisation:
@@ -72,7 +74,24 @@ class Initialisation:
                     n_screened += n_drawn
             found = np.concatenate(chosen)
             position[n - len(found) :] = found
-        return start.finite_start(target, position, centre[kept], self._spread, rng), n_screened
+        try:
+            return start.finite_start(target, position, centre[kept], self._spread, rng), n_screened
+        except NoFiniteStartError:
+            if self._kind not in ("auto", "prior") or axes is not None:
+                raise
+        found, n_drawn = self._rare_prior_draw(model, centre, rng)
+        position[0] = found
+        return start.finite_start(target, position, found, self._spread, rng), n_screened + n_drawn
+
+    def _rare_prior_draw(
+        self, model: ModelTarget, centre: Array, rng: np.random.Generator
+    ) -> tuple[Array, int]:
+        """One at which logp is finite, where few are; and how many were drawn for it."""
+        for n_drawn in range(PRIOR_BATCH, MOST_PRIOR_DRAWS + 1, PRIOR_BATCH):
+            drawn = self._from_prior(model, centre, PRIOR_BATCH, False, rng)
+            if (logp := model.logp(drawn)).max() > -np.inf:
+                return drawn[logp.argmax()], n_drawn
+        raise NoFiniteStartError
 
     def prior(
         self, model: ModelTarget, point: Point, rng: np.random.Generator

@@ -1,12 +1,19 @@
 """Checks of the options that the entry points share. Each error names its option."""
 
+import inspect
 import math
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.compile.mode import get_mode
+
 MOST_DIMENSIONS = 10_000  # finding a Hessian's pattern takes a gradient for each
+MOST_CLIMBS = 10**6  # which take ten minutes on a cheap model
 ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
 
 
@@ -33,6 +40,45 @@ def check_curvature(value: Any, choices: Collection[str]) -> None:
         raise ValueError(
             f"`curvature` must be a callable or one of {list(choices)}, not {value!r}."
         )
+
+
+def check_compile_kwargs(value: Any) -> None:
+    if value is None:
+        return
+    if not isinstance(value, Mapping):
+        raise TypeError(f"`compile_kwargs` must be a dict, not {value!r}.")
+    known = {
+        name for f in (pm.compile, pytensor.function) for name in inspect.signature(f).parameters
+    }
+    if unknown := sorted(value.keys() - known):
+        raise ValueError(f"`compile_kwargs` has {unknown}, which pytensor.function does not take.")
+    try:
+        get_mode(value.get("mode"))
+    except Exception as error:  # its type differs between PyTensor's releases
+        raise ValueError(f"`compile_kwargs` has a mode that PyTensor lacks: {error}") from None
+
+
+def check_initial_point(point: Any, model: pm.Model) -> None:
+    if point is None:
+        return
+    if not isinstance(point, Mapping):
+        raise TypeError(f"`initial_point` must be a dict, not {point!r}.")
+    for var in model.value_vars:
+        if var.name not in point:
+            raise ValueError(
+                f"`initial_point` lacks {var.name!r}. It needs the keys of model.initial_point()."
+            )
+        shape, known = np.shape(point[var.name]), var.type.shape
+        if len(shape) != len(known) or any(
+            n not in (None, m) for m, n in zip(shape, known, strict=True)
+        ):
+            raise ValueError(f"`initial_point` gives {var.name!r} shape {shape}, and not {known}.")
+
+
+def check_climbs(n_climbs: int, dim: int) -> None:
+    """Refuse so many that their starts, ends and gradients would not fit in memory."""
+    if n_climbs > (most := min(_physical_memory() // (256 * dim), MOST_CLIMBS)):
+        raise ValueError(f"`n_climbs` is {n_climbs:,}, and the limit for this model is {most:,}.")
 
 
 def check_dimension(dim: int) -> None:

@@ -58,5 +58,6 @@ def _without_data(model: pm.Model, variables: list) -> pm.Model:
     """A view of some variables. PyMC's own copies refuse a model that has initial values."""
     view = object.__new__(type(model))
     vars(view).update(vars(model))
+    vars(view).pop("_cache", None)  # a frozen model keeps its logp there
     view.free_RVs, view.observed_RVs, view.potentials, view.deterministics = variables, [], [], []
     return view

@@ -3,18 +3,20 @@
 import logging
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
 from pymc.stats.convergence import SamplerWarning, WarningType
 
-from pymc_ssvn.adapter.statistics import NO_MISSED_MODE
+from pymc_ssvn.adapter.inspection import Inspection
+from pymc_ssvn.adapter.statistics import NO_BOUNDARY, NO_MISSED_MODE
 from pymc_ssvn.core import troubles
 from pymc_ssvn.core.threads import single_blas_thread
 from pymc_ssvn.core.troubles import Trouble
 from pymc_ssvn.health.runaway import Runaway
+from pymc_ssvn.health.signs import furthest_axis
 from pymc_ssvn.health.watch import Watch
 from pymc_ssvn.model.calls.dispatch import COUNTS
 from pymc_ssvn.model.graph.layout import Point
@@ -44,13 +46,18 @@ class Run:
         start: Point,
         model_stats: Iterator[Stats],
         in_main_process: bool,
+        n_draws: int,
+        is_first: Callable[[], bool],
     ) -> None:
         self._target, self._new_sampler, self._model_stats = target, new_sampler, model_stats
         self.sampler = sampler = new_sampler(start)
         self._in_main_process = in_main_process
-        self._watch = self._new_watch()
+        self._watch, self._is_first = self._new_watch(), is_first()
+        self._inspection = Inspection(target, 0 if isinstance(sampler, FlowSampler) else n_draws)
         known = Trouble.APPROXIMATE.value * isinstance(sampler, FlowSampler)
-        self._verdict: Stats = NO_MISSED_MODE | {"trouble": known, "trouble_variable": 0}
+        self._verdict: Stats = (
+            NO_MISSED_MODE | NO_BOUNDARY | {"trouble": known, "trouble_variable": 0}
+        )
         self._warned, self._n_divergent = False, 0
         self._waiting: deque[tuple[Values, Stats]] = deque()
         self._last: Values = {}
@@ -74,7 +81,23 @@ class Run:
         self._last, stats = self._waiting.popleft()
         if self._target.notices:
             self._pass_on_notices(stats)
-        return self._last, _Revisable(stats, self._revise) if self._in_company else stats
+        return self._last, stats
+
+    def in_compound(self, stats: Stats, earlier: list[Stats]) -> Stats:
+        """Have `lp` revised when a compound step ends. `earlier` are its other methods' so far."""
+        if not self._in_company:
+            return stats
+
+        def on_end(compound: Mapping[str, Any]) -> None:
+            self._revise(ours, compound.get("point"))
+            # ArviZ gets NUTS's "model_logp" as `lp` too, in place of ours or not, by chance.
+            for index, other in enumerate(every := compound.get("stats", [])):
+                if "model_logp" in other:
+                    every[index] = other | {"model_logp": ours["lp"]}
+
+        ours = _Revisable(stats, on_end)
+        earlier[:] = [_Revisable(x, on_end) if "model_logp" in x else x for x in earlier]
+        return ours
 
     def _notice_changes(self, point: Point) -> bool:
         """Whether another step method or a callback has changed anything since the last look."""
@@ -135,8 +158,15 @@ class Run:
         found |= self._watch.review(block, *self.sampler.surroundings())
         if not self.sampler.settled:
             found[Trouble.UNSETTLED] = None
-        if self._target.audit.review_draws(block.draws.position, block.draws.lp):
+        found |= dict.fromkeys(self.sampler.troubles)
+        draws, particles = (block.draws.position, block.draws.lp), self.sampler.surroundings()[0]
+        if failure := self._target.guarded.exceptions.cutting(*draws):
+            found[Trouble.CUT_OFF] = furthest_axis(failure.position, particles)
+        found |= self._inspection.review(*draws)
+        if self._target.audit.review_draws(*draws):
             found[Trouble.MISEVALUATED] = None
+        if not (found or self._verdict["trouble"] or self._verdict["boundary_variable"]):
+            self._record_boundary()
         missed = self._watch.visits.missed
         if missed is not None and not self._verdict["missed_variable"]:
             telling_axis = found[Trouble.UNVISITED] or 0
@@ -161,6 +191,16 @@ class Run:
         message = f"SSVN: {finding} {advice} See pymc_ssvn.diagnose(idata)."
         return SamplerWarning(WarningType.CONVERGENCE, message, "warn")
 
+    def _record_boundary(self) -> None:
+        if (wall := self._inspection.boundary) is None:
+            return
+        name, element, value = self._target.backend.place_of(wall.draw, wall.axis)
+        place = troubles.name_code(name), element, value
+        self._verdict |= dict(zip(NO_BOUNDARY, place, strict=True))
+        if self._is_first:
+            line = "SSVN: " + troubles.BOUNDARY.format(place=f"{name} = {value:.4g}")
+            self._target.notices.append((logging.INFO, line))
+
     def _pass_on_notices(self, stats: Stats) -> None:
         notices = self._target.notices
         if self._in_main_process:
@@ -180,13 +220,13 @@ class _Revisable(Stats):
     Without either, `lp` stays that of our own part of the step.
     """
 
-    def __init__(self, stats: Stats, revise: Callable[[Stats, Point | None], None]) -> None:
+    def __init__(self, stats: Stats, on_end: Callable[[Mapping[str, Any]], None]) -> None:
         super().__init__(stats)
-        self._revise = revise
+        self._on_end = on_end
 
     def pop(self, key: str, *default: Any) -> Any:
         if key == "model_logp":
-            self._revise(self, sys._getframe(1).f_locals.get("point"))
+            self._on_end(sys._getframe(1).f_locals)
         return super().pop(key, *default)
 
     def __reduce__(self) -> tuple[type, tuple[Stats]]:

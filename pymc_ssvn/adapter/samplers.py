@@ -13,7 +13,14 @@ from pymc_ssvn.adapter.request import Request
 from pymc_ssvn.adapter.sharing import SharedWarmUp, warm_up_seed
 from pymc_ssvn.adapter.status import Status
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.core.troubles import LARGEST_MISSABLE_SHARE, USUAL_CHAINS, USUAL_DRAWS
+from pymc_ssvn.core.linalg import LOG_LARGEST
+from pymc_ssvn.core.troubles import (
+    LARGEST_MISSABLE_SHARE,
+    NO_TROUBLE,
+    USUAL_CHAINS,
+    USUAL_DRAWS,
+    Trouble,
+)
 from pymc_ssvn.model.calls.audit import Discrepancy
 from pymc_ssvn.model.graph.layout import Point
 from pymc_ssvn.model.graph.scales import Levels
@@ -26,6 +33,7 @@ from pymc_ssvn.sampler.sampler import Sampler, WarmedUp
 from pymc_ssvn.sampler.settings import Settings
 from pymc_ssvn.sampler.warm_up import warm_up
 from pymc_ssvn.search.findings import Findings
+from pymc_ssvn.search.noise import borders_on_noise
 from pymc_ssvn.search.start import NoFiniteStartError
 from pymc_ssvn.stein.dynamics import Dynamics
 
@@ -33,6 +41,10 @@ AUDITED_STATES = 16  # they show which of the points that were ruled out lie nea
 SHORT_SEARCH = (
     "SSVN found {n} modes, and its search was too short to rule out more: up to {share:.0%} of the "
     "prior could lead to one. To check, run again with n_climbs={n_climbs}."
+)
+NOISE = (
+    "SSVN found places where logp is rounding noise, and does not count them as modes. If they "
+    "could matter, compute logp there in a way that loses less precision."
 )
 THOROUGH = 300  # climbs, which bring that share down to about 1%
 
@@ -66,6 +78,7 @@ class Samplers:
     dynamics: Dynamics | None
     shared: SharedWarmUp
     status: Status
+    chain: int = 0  # the number of the latest
     _process: int = field(default_factory=os.getpid)
 
     @property
@@ -85,6 +98,7 @@ class Samplers:
         is_shared = not target.is_conditional
         seed, chain = warm_up_seed(rng, target.layout.flatten(start), is_shared)
         self.status.begin_chain(chain)
+        self.chain = chain
         if self.dynamics:
             problem = self._problem(start, ensemble_rng)
             return FlowSampler(problem, settings.n_particles, self.dynamics, ensemble_rng)
@@ -137,11 +151,29 @@ class Samplers:
         except (NoFiniteStartError, RunawayError):
             _raise_for(target.audit.review_latest())
             raise
-        _raise_for(target.audit.review(*adaptation.starts(0, AUDITED_STATES, rng)))
+        position, logp = adaptation.starts(0, AUDITED_STATES, rng)
+        _raise_for(target.audit.review(position, logp))
+        # A uniform likelihood is constant too, between walls.
+        troubles = NO_TROUBLE
+        if not target.audit.ruled_out and target.backend.has_floored_likelihood(
+            position[:3], logp[:3]
+        ):
+            troubles |= Trouble.FLAT_LIKELIHOOD
         target.notices.extend(_doubts_about(adaptation.findings))
+        if noisy := adaptation.findings.reach.noisy:
+            target.notices.append((logging.INFO, NOISE))
+            if borders_on_noise(target, adaptation.findings.centres[0], np.array(noisy)):
+                troubles |= Trouble.NOISY
         if target.is_conditional:
             target.expect(RUN_DRAWS * adaptation.plan(True).serial_calls)
-        return WarmedUp(adaptation, stages)
+        return WarmedUp(adaptation, stages, troubles)
+
+    def _on_found(self, modes: Array) -> None:
+        """A main mode at the end of floating point's range shows a density that rises for ever."""
+        exponents = self.target.layout.exponents
+        if (reach := np.abs(modes[0, exponents])).max(initial=0) > LOG_LARGEST:
+            raise RunawayError(int(exponents[reach.argmax()]))
+        self.target.guarded.exceptions.protect(modes)
 
     def _problem(self, start: Point, rng: np.random.Generator) -> Problem:
         target = self.target
@@ -156,6 +188,6 @@ class Samplers:
             angles=target.layout.angles,
             is_conditional=target.is_conditional,
             announce=self.status.announce,
-            on_found=target.guarded.exceptions.protect,
+            on_found=self._on_found,
             **self.levels._asdict(),
         )

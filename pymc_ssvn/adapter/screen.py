@@ -11,7 +11,10 @@ from contextlib import ExitStack, contextmanager
 
 from rich.live import Live
 
-LOGGERS = ("pymc_ssvn", "pymc.stats.convergence")  # the second logs each step's `warning`
+from pymc_ssvn.adapter.request import sample_arguments
+
+# The last logs each step's `warning`.
+LOGGERS = ("pymc_ssvn", "pymc_ssvn.compile", "pymc.stats.convergence")
 
 
 class AboveProgressBar(logging.Filter):
@@ -27,7 +30,9 @@ class AboveProgressBar(logging.Filter):
     def filter(self, record: logging.LogRecord) -> bool:
         if not (message := str(record.msg)).startswith("SSVN"):
             return True
-        if record.name != "pymc_ssvn":
+        if sample_arguments().get("quiet"):
+            return False
+        if not record.name.startswith("pymc_ssvn"):
             if message in self._said:
                 return False
             self._said.add(message)

@@ -91,9 +91,7 @@ class SharedWarmUp:
             saved = self._dumps((warm_up(), self.target.lessons))
             self._last = key, {chain}, saved
             if path is not None:
-                with suppress(OSError):  # the others then warm up for themselves
-                    path.with_suffix(".part").write_bytes(saved)
-                    path.with_suffix(".part").replace(path)
+                _write_whole(path, saved)
         return self._taken(saved)  # as the others get it, or the draws could differ
 
     def _taken(self, saved: bytes) -> WarmedUp:
@@ -119,6 +117,17 @@ class SharedWarmUp:
                 return target
 
         return WithTarget(io.BytesIO(saved)).load()
+
+
+def _write_whole(path: Path, contents: bytes) -> None:
+    """Write all or nothing. With nothing, the other chains warm up for themselves."""
+    part = path.with_suffix(".part")
+    with suppress(OSError):
+        try:
+            part.write_bytes(contents)
+            part.replace(path)
+        finally:
+            part.unlink(missing_ok=True)
 
 
 def _remove(folder: Path, owner: int) -> None:

@@ -18,6 +18,7 @@ from pymc_ssvn.sampler.block import EnsembleStats
 
 _DTYPES = {float: np.float64, int: np.int64, bool: bool}
 NO_MISSED_MODE = {"missed_variable": 0, "missed_element": 0, "missed_value": np.nan}
+NO_BOUNDARY = {"boundary_variable": 0, "boundary_element": 0, "boundary_value": np.nan}
 _INTEGERS = (
     *COUNTS,
     *("draws_since_move", "n_divergent", "walker", "mode", "trouble", "trouble_variable"),
@@ -25,7 +26,7 @@ _INTEGERS = (
 )
 _KINDS = dict.fromkeys(Draws._fields[1:], float) | EnsembleStats.__annotations__
 _KINDS |= dict.fromkeys(_INTEGERS, int) | {"diverging": bool}
-_KINDS |= {name: type(value) for name, value in NO_MISSED_MODE.items()}
+_KINDS |= {name: type(value) for name, value in (NO_MISSED_MODE | NO_BOUNDARY).items()}
 
 STATS: dict[str, tuple[type, list | None]] = {
     name: (_DTYPES[kind], []) for name, kind in _KINDS.items()

@@ -28,6 +28,8 @@ def single_blas_thread() -> Iterator[None]:
     finally:
         for blas, n in lowered:
             blas.set_num_threads(n)
+            if hasattr(blas, "clear_controlling_thread"):  # or no other thread could set a limit
+                blas.clear_controlling_thread()
 
 
 def blas_threads() -> int:

@@ -12,6 +12,7 @@ NOTICEABLE_MASS = 0.03  # from which a missed part would show in the usual 95% i
 TOLERATED_MASS = 0.005  # about the error of a usual run's tail probabilities
 LARGEST_MISSABLE_SHARE = 0.05  # of the prior, for the search to get an all-clear
 DIVERGENT_SHARE = 0.01
+LARGEST_EXPONENT = 300  # of a value in log units, whose square overflows soon after
 FEW_JUMPS = 0.1  # as the effective share of the proposals
 LOG_BRIDGE = math.log(8)  # caps `log_bridge_weight`, above the evidence; stored results fix it
 
@@ -33,6 +34,13 @@ class Trouble(IntFlag):
     SEARCH_UNFINISHED = 32
     APPROXIMATE = 64
     MISEVALUATED = 128
+    CUT_OFF = 256
+    UNBALANCED = 512
+    FLAT_LIKELIHOOD = 1024
+    NOISY = 2048
+
+
+NO_TROUBLE = Trouble(0)
 
 
 REPARAMETERIZE = (
@@ -46,7 +54,12 @@ TRY_NUTS = (
 FEWER_MODES = (
     "Raise `n_particles` or `n_climbs`, or rule out unwanted modes with an ordering or a prior."
 )
-DESCRIPTIONS = {  # gravest first
+BOUNDARY = (
+    "The draws lie against a boundary near {place}, beyond which the model's logp is -inf or NaN. "
+    "They are right if you mean that. If not, look for a probability that rounds to 0 or 1, or a "
+    "parameter that leaves its range."
+)
+DESCRIPTIONS = {  # causes before their symptoms
     Trouble.MISEVALUATED: (
         "Its own evaluation of logp differs from PyMC's near the posterior, so the draws are not "
         "from this model.",
@@ -56,6 +69,27 @@ DESCRIPTIONS = {  # gravest first
     Trouble.IMPROPER: (
         "The posterior looks improper{along}: it runs towards the limits of floating point.",
         "Give that variable a proper prior, or a tighter one.",
+    ),
+    Trouble.CUT_OFF: (
+        "Near the posterior{along}, the model raised a linear algebra error or gave a logp of "
+        "+inf. Such points were rejected, so a part of the posterior may be missing.",
+        "Mend the model there, with jitter on a covariance's diagonal for example. If that region "
+        "is meant to be excluded, return a logp of -inf.",
+    ),
+    Trouble.FLAT_LIKELIHOOD: (
+        "The likelihood is flat, at one very low value, wherever the chain goes, so the draws are "
+        "from the prior.",
+        "If that value stands for a failure, return -inf in its place. Or give `initvals` where "
+        "the likelihood is higher, or narrow the prior.",
+    ),
+    Trouble.NOISY: (
+        "The highest mode lies beside places where logp is rounding noise, and may be noise too.",
+        "Compute logp in a way that loses less precision, or keep the prior away from there.",
+    ),
+    Trouble.SEARCH_UNFINISHED: (
+        "The search was still finding new modes{along} when its budget ended, so some are "
+        "likely missing.",
+        FEWER_MODES,
     ),
     Trouble.UNSETTLED: (
         "Warm-up did not settle{along}, so the first draws of each walker may be far from the "
@@ -77,10 +111,10 @@ DESCRIPTIONS = {  # gravest first
         "be missing.",
         REPARAMETERIZE,
     ),
-    Trouble.SEARCH_UNFINISHED: (
-        "The search was still finding new modes{along} when its budget ended, so some are "
-        "likely missing.",
-        FEWER_MODES,
+    Trouble.UNBALANCED: (
+        "The draws stop short of the posterior or differ from it. It may be improper{along}, or "
+        "have a tail there that is too heavy to follow.",
+        "Give that variable a proper prior with lighter tails, or sample its logarithm.",
     ),
     Trouble.APPROXIMATE: (
         "The draws are approximate: they follow one particle, and no Metropolis test corrects it.",

@@ -9,7 +9,6 @@ from pymc_ssvn.core.troubles import NOTICEABLE_MASS, USUAL_DRAWS, Trouble
 from pymc_ssvn.health.signs import Found
 from pymc_ssvn.sampler.adaptation import RunawayError
 
-LARGEST_EXPONENT = 300  # its square overflows soon after
 NEARLY_LOST, THINNING = 0.05, 5  # of logp to rounding, which is checked at every so many draws
 
 
@@ -19,11 +18,6 @@ class Runaway:
     def __init__(self, exponents: Index, rounding: Callable[[Array], Array]) -> None:
         self._exponents, self._rounding = exponents, rounding
         self._n_rounded = 0
-
-    def at_overflow(self, particles: Array) -> Found:
-        """It puts a false wall around a variable in log units, and hides that it ran off."""
-        reach = np.abs(particles).max(axis=0) * self._is_exponent(particles)
-        return {Trouble.IMPROPER: int(reach.argmax())} if reach.max() > LARGEST_EXPONENT else {}
 
     def at_rounding(self, draws: Array, n_before: int) -> Found:
         """Points whose logp is lost to rounding are ruled out, which is a false wall too."""

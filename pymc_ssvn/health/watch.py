@@ -27,8 +27,6 @@ class Watch:
         is_due = before == 0 or before // REVIEW_INTERVAL < self._n_draws // REVIEW_INTERVAL
         found = review_paths(block.paths) | self._stuck(block, particles)
         found |= self._runaway.at_rounding(block.draws.position, before)
-        if is_due:
-            found |= self._runaway.at_overflow(particles)
         if self._thin_pool is not None:
             found |= self._thin_pool.review(block, particles, is_due)
         self.visits.add(block.modes)

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.linalg import ROUNDING
 from pymc_ssvn.model.calls.checkpoint import Checkpoint
 from pymc_ssvn.model.calls.dispatch import Calls
 from pymc_ssvn.model.calls.workers import UNREACHABLE, Workers
@@ -20,7 +21,9 @@ from pymc_ssvn.model.engine.reference import Reference
 from pymc_ssvn.model.graph import starts
 from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.graph.layout import Layout, Point
+from pymc_ssvn.model.graph.ops import opaque_nodes
 
+FLOOR = -500  # a constant log likelihood below this stands for a failure
 OURS, PYMCS = range(2)  # the engines
 
 
@@ -48,11 +51,11 @@ class Backend:
         graph = FlatGraph(model, layout.variables, point, is_plain)
         store = None if checkpoint is None else Checkpoint(checkpoint, graph.identity())
         self._context_dtypes = {str(var.name): var.type.dtype for var in graph.context}
-        self._context: list[np.ndarray] = []
+        self.context: list[np.ndarray] = []
         self.condition_on(point)
-        self.has_context = any(value.size for value in self._context)
+        self.has_context = any(value.size for value in self.context)
         # A checkpoint recalls single rows, which must not depend on the rest of their batch.
-        options = self._context, compile_kwargs or {}, store is not None
+        options = self.context, compile_kwargs or {}, store is not None
         self._options = curvature, layout.flatten(point), *options
         self.calls = Calls({}, {}, workers, store, on_progress)
         self.notices: list[tuple[int, str]] = []  # log levels and lines, for the caller to show
@@ -64,17 +67,17 @@ class Backend:
         is_single = self.is_serial and len(position) == 1 and name in ("logp", "gradient")
         if is_single and (compiled := self.derivatives.gradient.for_single_points()):
             self.calls.count(name, 1)
-            return compiled(position, self._context, failures)[: 1 + (name == "gradient")]
-        return self.calls(name, position, self._context, failures)
+            return compiled(position, self.context, failures)[: 1 + (name == "gradient")]
+        return self.calls(name, position, self.context, failures)
 
     def reference_logp(self, position: Array) -> Array:
-        return self.calls("reference", position, self._context, [])[0]
+        return self.calls("reference", position, self.context, [])[0]
 
     def rounding(self, position: Array) -> Array:
         """How much of logp is lost to rounding, as far as the graph shows."""
         if (function := self.derivatives.rounding) is None:
             return np.zeros(len(position))
-        return function(position, self._context, [])[0]
+        return function(position, self.context, [])[0]
 
     def begin_chain(self, point: Point) -> None:
         """Forget earlier counts, and go back to our own engine."""
@@ -115,18 +118,18 @@ class Backend:
             self.notices.append((logging.INFO, f"SSVN resumes from {checkpoint.path!r}."))
 
     def _fresh_logp(self, position: Array, others: Array) -> Array:
-        parts = np.split(others, np.cumsum([value.size for value in self._context]))
-        pairs = zip(parts, self._context, strict=False)
+        parts = np.split(others, np.cumsum([value.size for value in self.context]))
+        pairs = zip(parts, self.context, strict=False)
         context = [part.reshape(value.shape).astype(value.dtype) for part, value in pairs]
         return self.calls("logp", position, context, [], fresh=True)[0]
 
     def condition_on(self, point: Point) -> bool:
         """Take the other variables' values from `point`; return whether they changed."""
-        previous = [value.tobytes() for value in self._context]
-        self._context = [
+        previous = [value.tobytes() for value in self.context]
+        self.context = [
             np.array(point[n], dtype=dtype) for n, dtype in self._context_dtypes.items()
         ]
-        return bool(previous) and previous != [value.tobytes() for value in self._context]
+        return bool(previous) and previous != [value.tobytes() for value in self.context]
 
     def follow_data(self) -> bool:
         """Whether a shared variable has changed within this chain, since the last look."""
@@ -155,7 +158,7 @@ class Backend:
     def prior_draws(
         self, position: Array, rng: np.random.Generator, adjust: Callable[[Array, slice], Array]
     ) -> Array:
-        return self._prior.fill(position, self._context, rng, adjust)
+        return self._prior.fill(position, self.context, rng, adjust)
 
     @property
     def most_prior_draws(self) -> int:
@@ -164,15 +167,26 @@ class Backend:
     def place_of(self, position: Array, axis: int) -> tuple[str, int, float]:
         """The variable on this axis, the flat index of its element, and that one's own value."""
         model, name = self.graph.model, self.layout.labels[axis]
-        point = dict(zip(self._context_dtypes, self._context, strict=True))
+        point = dict(zip(self._context_dtypes, self.context, strict=True))
         values = starts.constrain(model, point | self.layout.unflatten(position))
         value = np.ravel(values[model.free_RVs.index(model[name])])
         element = min(axis - self.layout.labels.index(name), len(value) - 1)
         return name, element, float(value[element])
 
+    def has_floored_likelihood(self, position: Array, logp: Array) -> bool:
+        """Whether logp is the prior's plus one very low number, at all these points."""
+        model = self.graph.model
+        if logp.max() > FLOOR or opaque_nodes([prior := model.varlogp]):
+            return False
+        point = dict(zip(self._context_dtypes, self.context, strict=True))
+        points = [point | self.layout.unflatten(x) for x in position]
+        likelihood = logp - starts.values_at(model, prior, points)
+        is_constant = np.ptp(likelihood) < ROUNDING * np.abs(logp).max()
+        return bool(is_constant and likelihood.max() < FLOOR)
+
     def truncated_priors(self, point: Point) -> list[str]:
         """The variables whose transform cuts away a noticeable part of their prior."""
-        return self._prior.truncated(self.layout.flatten(point), self._context)
+        return self._prior.truncated(self.layout.flatten(point), self.context)
 
     @property
     def fingerprint(self) -> str:

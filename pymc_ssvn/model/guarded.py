@@ -1,4 +1,4 @@
-"""A model's values, past the guards against exceptions and noise, and noted for the audit."""
+"""A model's values, past the guards against failures, and noted for the audit."""
 
 import numpy as np
 
@@ -6,17 +6,15 @@ from pymc_ssvn.core.interface import Array
 from pymc_ssvn.model.backend import Backend
 from pymc_ssvn.model.calls.audit import Audit
 from pymc_ssvn.model.calls.guard import ExceptionGuard
-from pymc_ssvn.model.calls.noise import NoiseGuard, Record
-from pymc_ssvn.model.engine.failures import Failures
+from pymc_ssvn.model.engine.failures import INFINITE, Failure, Failures
 
 
 class Guarded:
-    def __init__(self, backend: Backend, record: Record | None) -> None:
+    def __init__(self, backend: Backend) -> None:
         self._backend, graph = backend, backend.graph
         reference = None if graph.is_plain else backend.reference_logp
         precision = np.finfo("f4" if graph.single_precision else "f8").eps.item()
         self.audit = Audit(reference, backend.rounding, backend.derivatives.logp.cost, precision)
-        self.noise = NoiseGuard(self._unguarded_logp, record)
         self.exceptions = ExceptionGuard(self._logp_or_raised, backend.notices)
 
     def __call__(self, name: str, position: Array, *shapes: tuple[int, ...]) -> list[Array]:
@@ -29,9 +27,9 @@ class Guarded:
                 if not self.exceptions.excuses(failure):
                     self._raise_again(name, failure.position)
                     raise RuntimeError(f"The model raised {failure.summary}")
-            if name in ("logp", "gradient"):
-                self.audit.note(position, results[0])
-                self.noise.rule_out(position, results[0])
+            if name in ("logp", "gradient") and (results[0] == np.inf).any():
+                infinite = position[results[0] == np.inf]
+                self.exceptions.numerical.extend(Failure(x, INFINITE) for x in infinite)
             return results
         outputs = [np.full((len(position), *shape), np.nan) for shape in shapes]
         if (finite := np.isfinite(position).all(axis=1)).any():
@@ -39,13 +37,10 @@ class Guarded:
                 output[finite] = result
         return outputs
 
-    def _unguarded_logp(self, position: Array) -> Array:
-        return self._backend("logp", position, [])[0]
-
     def _logp_or_raised(self, position: Array) -> float | None:
         failures: Failures = []
         [logp] = self._backend("logp", position[None], failures)
-        return None if failures else logp.item()
+        return None if failures or logp.item() == np.inf else logp.item()
 
     def raise_first_excused(self) -> None:
         """For when the model has failed everywhere, and that exception is the likely cause."""

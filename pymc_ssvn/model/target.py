@@ -12,7 +12,6 @@ from pymc_ssvn.core.linalg import decoupled, symmetrised
 from pymc_ssvn.core.work import WORTH_COMPILING, Cost, Meter
 from pymc_ssvn.model.backend import PYMCS, Backend
 from pymc_ssvn.model.calls.audit import Discrepancy
-from pymc_ssvn.model.calls.noise import Record
 from pymc_ssvn.model.engine.failures import Failure
 from pymc_ssvn.model.graph.layout import Point
 from pymc_ssvn.model.guarded import Guarded
@@ -30,7 +29,6 @@ class Lessons(NamedTuple):
     faulty: frozenset[str] | None = None  # the derivatives that fail, once they have been tried
     modes: Array | None = None
     is_serial: bool = False
-    record: Record | None = None
     excused: Failure | None = None
     is_plain: bool = False  # PyMC evaluates the model
 
@@ -75,7 +73,7 @@ class ModelTarget(Meter):
     def begin_chain(self, point: Point) -> None:
         self.backend.begin_chain(point)
         self.is_conditional = self.backend.has_context
-        self.audit.forget()
+        self.forget_points()
 
     def begin_warm_up(self) -> None:
         self._forget_lessons()
@@ -87,8 +85,13 @@ class ModelTarget(Meter):
         has_new_data = self.backend.follow_data()
         self.is_conditional |= has_new_data
         if has_moved or has_new_data:
-            self.audit.forget()
+            self.forget_points()
         return has_moved or has_new_data
+
+    def forget_points(self) -> None:
+        """Drop the points that were kept for a later check, as the density has changed."""
+        self.audit.forget()
+        self.guarded.exceptions.numerical.clear()
 
     def defer_to_pymc(self, discrepancy: Discrepancy | None = None) -> None:
         """For the rest of this chain. What was learnt from our own values is void."""
@@ -107,7 +110,6 @@ class ModelTarget(Meter):
             self._faulty,
             self.guarded.exceptions.modes,
             self.backend.is_serial,
-            self.guarded.noise.record,
             self.guarded.exceptions.first_excused,
             self.backend.graph.is_plain,
         )
@@ -118,14 +120,16 @@ class ModelTarget(Meter):
         self._faulty = lessons.faulty
         self._names = self.backend.derivatives.functions.keys() - (lessons.faulty or ())
         self.backend.is_serial = lessons.is_serial
-        self.guarded = Guarded(self.backend, lessons.record)
+        self.guarded = Guarded(self.backend)
         self.guarded.exceptions.modes = lessons.modes
         self.guarded.exceptions.first_excused = lessons.excused
         self.audit = self.guarded.audit
 
     def logp(self, position: Array) -> Array:
         [logp] = self.guarded("logp", position, ())
-        return np.where(np.isfinite(logp), logp, -np.inf)
+        logp = np.where(np.isfinite(logp), logp, -np.inf)
+        self.audit.note(position, logp)
+        return logp
 
     def gradient(self, position: Array) -> tuple[Array, Array]:
         if self._faulty is None:
@@ -135,6 +139,7 @@ class ModelTarget(Meter):
             differences.mend_gradient(self.logp, position, logp, gradient, self._stride(1))
             finite = np.isfinite(logp + gradient.sum(axis=1))
             logp[~finite], gradient[~finite] = -np.inf, 0
+        self.audit.note(position, logp)
         return logp, gradient
 
     def expand(self, position: Array, kinds: Index | int = 0) -> Points:
@@ -188,7 +193,7 @@ class ModelTarget(Meter):
 
     def _vet(self, position: Array) -> None:
         """Try the derivatives at the best of the first points that need them."""
-        if not self.has_gradient:
+        if self._names == {"logp"}:
             return
         logp = self.logp(position)
         best = np.argsort(-logp)[:TRIAL_POINTS]

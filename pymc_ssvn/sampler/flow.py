@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.core.troubles import NO_TROUBLE
 from pymc_ssvn.sampler.adaptation import Stage, check_spread
 from pymc_ssvn.sampler.block import Block, EnsembleStats
 from pymc_ssvn.sampler.problem import Problem
@@ -18,7 +19,7 @@ WARM_UP = 100  # updates, whatever `tune` is; the paper's ensembles settle in ab
 class FlowSampler:
     """Each chain has an ensemble of its own, so that R-hat can compare them."""
 
-    settled = True
+    settled, troubles = True, NO_TROUBLE
     _points: Points
 
     def __init__(

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_ssvn.chain.chain import Chain, Draws
 from pymc_ssvn.core.interface import FULL_BATCH, Array, has_gradient
-from pymc_ssvn.core.troubles import USUAL_DRAWS, Kind
+from pymc_ssvn.core.troubles import NO_TROUBLE, USUAL_DRAWS, Kind, Trouble
 from pymc_ssvn.sampler.adaptation import Adaptation, Stage
 from pymc_ssvn.sampler.block import Block, end_to_end
 from pymc_ssvn.sampler.problem import SHORTEST_PATH
@@ -22,6 +22,7 @@ HANDOUT = 8  # draws of all the walkers at once, after which those of the first 
 class WarmedUp(NamedTuple):
     adaptation: Adaptation
     stages: list[Block]
+    troubles: Trouble = NO_TROUBLE
 
 
 class Sampler:
@@ -69,7 +70,7 @@ class Sampler:
         return self.adaptation.particles, self.adaptation.findings
 
     def _start(self) -> None:
-        adaptation, self._stages = self._warm_up()
+        adaptation, self._stages, self.troubles = self._warm_up()
         self.adaptation, self.settled, self._started = adaptation, adaptation.is_ready, True
         self._announce(Stage.SAMPLING, adaptation.kind)
         self.plan = plan = adaptation.plan(self._conditional)

@@ -52,7 +52,7 @@ def warm_up(problem: Problem, settings: Settings, rng: np.random.Generator) -> A
             trials.append(trial := Trial(problem, adaptation))
             trial.tune(min([_known_work(trials), *(least for least, _ in options)]), rng)
     best = _best(trials, rng)
-    problem.on_found(best.typical_point()[0][None])
+    problem.on_found(np.vstack([modes.peaks.position[0], best.typical_point()[0]]))
     return best
 
 

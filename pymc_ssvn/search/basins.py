@@ -10,6 +10,7 @@ from pymc_ssvn.core.angles import centred
 from pymc_ssvn.core.interface import Array, Index, Mask
 from pymc_ssvn.search.ends import CONTENDING, Ends
 from pymc_ssvn.search.findings import Reach
+from pymc_ssvn.search.noise import is_noise
 from pymc_ssvn.search.scouts import Scouting, Scouts
 from pymc_ssvn.search.start import representatives
 from pymc_ssvn.search.terrain import Terrain
@@ -36,9 +37,11 @@ class Basins:
     def __init__(self, terrain: Terrain, angles: Index) -> None:
         self._terrain, self._offset = terrain, partial(_offset, angles=angles)
         self.links, self.sightings = np.empty(0, dtype=np.intp), np.empty(0)
+        self.noisy: list[Array] = []  # ends at which logp was rounding noise
         self._tried: set[tuple[Callable, int, int]] = set()
 
     def add(self, fresh: Ends) -> None:
+        self._rule_out_noise(fresh)
         if not len(fresh := fresh[fresh.finite]):
             return
         first_new = len(self.links)
@@ -50,6 +53,7 @@ class Basins:
         new_tops = self._tops[self._tops >= first_new]
         if len(new_tops := new_tops[self.ends.hopeful()[new_tops]]):
             polished = self._terrain.polish(self.ends.position[new_tops])
+            self._rule_out_noise(polished)
             self.ends = self.ends.with_rows(new_tops[polished.finite], polished[polished.finite])
             self._tried = {trial for trial in self._tried if trial[1] < first_new}
         self._link(joined_directly, self._tops, self._tops, NEAREST_MODES)
@@ -80,6 +84,11 @@ class Basins:
         n_new = len(np.setdiff1d(self._tops, roots(self.links)[:n_old]))
         n_lost = min(int(counted.sum()) + n_new, len(counted))
         return Reach(len(counted), n_lost, self._terrain.n_held)
+
+    def _rule_out_noise(self, ends: Ends) -> None:
+        noisy = is_noise(self._terrain.target, ends)
+        ends.logp[noisy] = -np.inf
+        self.noisy += list(ends.position[noisy])
 
     def _sighted(self, scouts: Scouts) -> Mask:
         """Which rise to the nearest end that is no lower, with no valley below the straight way."""

@@ -23,9 +23,10 @@ class Reach:
     n_draws: int = 0
     n_lost: int = 0
     n_held: int = 0  # coordinates that those climbs kept at a typical value
+    noisy: tuple[Array, ...] = ()  # where climbs ended in rounding noise
 
     def __add__(self, more: "Reach") -> "Reach":
-        return Reach(self.n_draws + more.n_draws, self.n_lost + more.n_lost, more.n_held)
+        return replace(more, n_draws=self.n_draws + more.n_draws, n_lost=self.n_lost + more.n_lost)
 
     @property
     def missable_share(self) -> float:

@@ -1,6 +1,7 @@
 """The search: climbs from fresh starts, round after round, for as long as new modes appear."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -78,14 +79,15 @@ class _Rounds:
 
     def first(self) -> "_Census":
         fresh = self._terrain.climb(self._search.first[0], finely=False)
+        self._basins.add(fresh)
         if not fresh.finite.any():
             raise NoFiniteStartError
-        self._basins.add(fresh)
         self._has_end = fresh.finite
         self._scout()
         census = self._census(n_old=0)
         is_lost = self._reach.n_lost > self._reach.n_draws / 2 or census.is_bumpy
-        if self._search.tempered is None or not is_lost:
+        # Tempering would be drawn to the heights of any noise.
+        if self._search.tempered is None or not is_lost or self._basins.noisy:
             return census
         position, self._has_tempered = self._search.tempered(), True
         position = position[representatives(position, self._n_follow_ups, self._rng)]
@@ -111,7 +113,8 @@ class _Rounds:
         numbers[labels[kept]] = np.unique(labels[kept], return_inverse=True)[1]
         labels, origins = numbers[labels], np.full(len(self._has_end), -1)
         origins[self._has_end] = labels[: self._has_end.sum()]
-        counts = self._n_screened, self._n_climbs + self._reach.n_draws, self._reach
+        reach = replace(self._reach, noisy=tuple(self._basins.noisy))
+        counts = self._n_screened, self._n_climbs + self._reach.n_draws, reach
         return Modes(ends[kept], labels[kept], *counts, exhausted, origins)
 
     def _scout(self) -> None:

@@ -7,7 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms as tr
 
-RNG = np.random.default_rng(0)
+from tests.seeds import generator
+
+RNG = generator(0)
 X, Y, WIDE = RNG.normal(size=(4, 3)), RNG.normal(size=4), RNG.normal(size=(20, 3))
 POSITIVE, SHARES = np.exp(Y), 1 / (1 + np.exp(Y))
 COUNTS, GROUP = np.array([0, 2, 1, 3]), np.array([2, 0, 2, 1])

@@ -40,21 +40,27 @@ class Audit:
     ) -> None:
         self._reference, self._rounding, self._precision = reference, rounding, precision
         self._is_dear, self._noise = cost.point > DEAR, 0.0
-        self._ruled_out: deque[Array] = deque(maxlen=KEPT_BATCHES)
+        self.ruled_out: deque[Array] = deque(maxlen=KEPT_BATCHES)
+        self._unchecked: deque[Array] = deque(maxlen=KEPT_BATCHES)  # of those
         self._latest: tuple[Array, Array] | None = None
         self._n_blocks = self._n_blocks_ruling_out = 0
 
     def note(self, position: Array, logp: Array) -> None:
         """A point that is wrongly ruled out hides a region, which no draw would show."""
+        if not len(logp):
+            return
         if not math.isfinite(logp.sum()):
-            self._ruled_out.append(_spaced(position[~np.isfinite(logp)], KEPT_ROWS))
-            logp = np.where(np.isfinite(logp), logp, -np.inf)
+            is_ruled_out = (logp == -np.inf) & np.isfinite(position).all(axis=1)
+            if len(points := _spaced(position[is_ruled_out], KEPT_ROWS)):
+                self.ruled_out.append(points)
+                self._unchecked.append(points)
         best = [logp.argmax()]
         self._latest = position[best], logp[best]
 
     def forget(self) -> None:
         """When the target has changed."""
-        self._ruled_out.clear()
+        self.ruled_out.clear()
+        self._unchecked.clear()
         self._latest = None
 
     def review_latest(self) -> Discrepancy | None:
@@ -64,8 +70,8 @@ class Audit:
     def review_draws(self, position: Array, logp: Array) -> Discrepancy | None:
         """The first block of a chain and the first that rules a point out; then ever fewer."""
         self._n_blocks += 1
-        self._n_blocks_ruling_out += bool(self._ruled_out)
-        counts = self._n_blocks, self._n_blocks_ruling_out * bool(self._ruled_out)
+        self._n_blocks_ruling_out += bool(self._unchecked)
+        counts = self._n_blocks, self._n_blocks_ruling_out * bool(self._unchecked)
         is_due = [n == 1 or (not self._is_dear and _is_power_of_four(n)) for n in counts]
         return self.review(position, logp, checks_them=is_due[0]) if any(is_due) else None
 
@@ -86,7 +92,11 @@ class Audit:
             if ours == -np.inf and not lost < 1:  # we rule such a point out on purpose
                 continue
             theirs = reference(point[None]).item()
-            if np.isnan(theirs) or not (higher := max(ours, theirs)) > floor:
+            if np.isnan(theirs) and ours > -np.inf:  # it raised, so nothing vouches for ours
+                return Discrepancy(float(ours), theirs)
+            if ours == -np.inf and not theirs < np.inf:  # a failure, which the guard judges
+                continue
+            if not (higher := max(ours, theirs)) > floor:
                 continue
             slack = TOLERANCE + ULPS * self._precision * abs(higher) + NOISE_MARGIN * lost
             if self._differ(reference, point, ours, theirs, slack):
@@ -95,8 +105,8 @@ class Audit:
 
     def _take_ruled_out(self, cloud: Array) -> Array:
         """From the nearest outwards, as a true wall may lie before a false one."""
-        points = np.vstack([cloud[:0], *self._ruled_out])
-        self._ruled_out.clear()
+        points = np.vstack([cloud[:0], *self._unchecked])
+        self._unchecked.clear()
         if len(cloud):
             distance = squared_norms((points - cloud.mean(axis=0)) / (cloud.std(axis=0) + TINY))
             points = points[np.argsort(distance)]

@@ -2,30 +2,34 @@
 
 A simulator may fail far from the posterior, where only a prior draw or a heavy-tailed proposal
 takes it. Ruling out such a point changes no answer. Ruling out one near the posterior would.
+There an exception ends the run, or, if it is a numerical one, makes it warn.
 """
 
 import logging
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.core.linalg import TINY
+from pymc_ssvn.core.linalg import TINY, squared_norms
 from pymc_ssvn.model.engine.failures import Failure
 
 NEGLIGIBLE_DROP = 20  # in logp, beyond the one for each dimension that typical draws may lose
 PRECISION = 0.01  # of the distance from a mode to where the exceptions begin
 MOST_BISECTIONS = 60
+KEPT_FAILURES = 256
 
 
 class ExceptionGuard:
-    """Excuses nothing at first. `logp` takes one position, and returns None if it raised."""
+    """Excuses nothing at first. `logp` takes one position, and returns None if it failed."""
 
     def __init__(
         self, logp: Callable[[Array], float | None], notices: list[tuple[int, str]]
     ) -> None:
         self._logp, self._notices = logp, notices
         self._lenient = False
+        self.numerical: deque[Failure] = deque(maxlen=KEPT_FAILURES)  # not yet looked into
         self.modes: Array | None = None
         self.first_excused: Failure | None = None
 
@@ -39,6 +43,9 @@ class ExceptionGuard:
         self._lenient = False
 
     def excuses(self, failure: Failure) -> bool:
+        if failure.is_numerical:
+            self.numerical.append(failure)
+            return True
         if not (self._lenient or self._is_remote(failure.position)):
             return False
         if self.first_excused is None:
@@ -46,6 +53,18 @@ class ExceptionGuard:
             line = f"SSVN rules out the remote points where the model raised {failure.summary}"
             self._notices.append((logging.INFO, line))
         return True
+
+    def cutting(self, draws: Array, logp: Array) -> Failure | None:
+        """The nearest numerical failure since the last look, if it cuts into the posterior."""
+        if not self.numerical:
+            return None
+        failures, unit = list(self.numerical), draws.std(axis=0) + TINY
+        self.numerical.clear()
+        offsets = (np.array([x.position for x in failures]) - draws.mean(axis=0)) / unit
+        failure = failures[squared_norms(offsets).argmin()]
+        row = squared_norms((draws - failure.position) / unit).argmin()
+        edge = self._logp_at_edge(draws[row], logp[row], failure.position)
+        return failure if edge > logp.min() - NEGLIGIBLE_DROP / 2 else None
 
     def _is_remote(self, position: Array) -> bool:
         """Whether logp is already negligible where the exceptions begin, seen from a mode."""
@@ -55,13 +74,18 @@ class ExceptionGuard:
         mode = self.modes[np.abs(offsets).sum(axis=1).argmin()]
         if (peak := self._logp(mode)) is None:
             return False
-        near, far, edge = 0.0, 1.0, peak
+        edge = self._logp_at_edge(mode, peak, position)
+        return not edge > peak - NEGLIGIBLE_DROP - len(position)
+
+    def _logp_at_edge(self, start: Array, logp: float, failing: Array) -> float:
+        """Just before the failures begin, on the way from `start`, which has this `logp`."""
+        near, far = 0.0, 1.0
         for _ in range(MOST_BISECTIONS):
             middle = (near + far) / 2
-            if (logp := self._logp(mode + middle * (position - mode))) is None:
+            if (found := self._logp(start + middle * (failing - start))) is None:
                 far = middle
             else:
-                near, edge = middle, logp
+                near, logp = middle, found
             if far - near < PRECISION * far:
                 break
-        return not edge > peak - NEGLIGIBLE_DROP - len(position)
+        return logp

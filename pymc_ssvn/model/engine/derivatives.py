@@ -94,6 +94,11 @@ class Derivatives:
     def faults(self, call: Call, trials: Array) -> dict[str, str]:
         """The functions that fail at `trials`, where logp is finite, with a notice for the user."""
         symbolic = [name for name in SYMBOLIC if name in self.functions]
+        if "user" in self.functions and not _any_finite(call("user", trials)[0]):
+            raise ValueError(
+                "`curvature` raised, or returned a matrix that is not finite, at each of the first "
+                f"points where logp is finite, such as {trials[0]}."
+            )
         if "gradient" not in self.functions:
             return {}
         if not _any_finite(gradient := call("gradient", trials)[1]):

@@ -7,12 +7,19 @@ import numpy as np
 
 from pymc_ssvn.core.interface import Array
 
+INFINITE = "a logp of +inf"
+
 
 class Failure(NamedTuple):
     """In a form that any worker can send back."""
 
     position: Array
     summary: str
+
+    @property
+    def is_numerical(self) -> bool:
+        """Whether it is the kind that a wild proposal causes, which ends no run."""
+        return self.summary.startswith(("LinAlgError", INFINITE)) or "infs or NaNs" in self.summary
 
 
 Context = Sequence[np.ndarray]  # the values of the variables that other step methods own
@@ -21,13 +28,14 @@ Evaluator = Callable[[Array, Context, Failures], list[Array]]
 
 
 def note_failure(error: Exception, position: Array, failures: Failures) -> None:
-    """A matrix that a wild proposal ruined is no fault of the model, and is not listed."""
+    """List the exception, or raise it if there is no list."""
     reraise_interrupt(error)
-    if isinstance(error, np.linalg.LinAlgError) or "infs or NaNs" in str(error):
-        return
-    if failures is None:
+    kind = np.linalg.LinAlgError if isinstance(error, np.linalg.LinAlgError) else type(error)
+    failure = Failure(position, f"{kind.__name__}: {error}".splitlines()[0])
+    if failures is not None:
+        failures.append(failure)
+    elif not failure.is_numerical:
         raise error
-    failures.append(Failure(position, f"{type(error).__name__}: {error}".splitlines()[0]))
 
 
 def reraise_interrupt(error: BaseException | None) -> None:

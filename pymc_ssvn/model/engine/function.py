@@ -97,8 +97,8 @@ class Function:
     def cost(self) -> Cost:
         if self._is_opaque:
             return Cost(0, OPAQUE)
-        if self.vectorised is not None and self.vectorised.program is not None:
-            return self.vectorised.program.cost
+        if self.vectorised is not None and self.vectorised.cost is not None:
+            return self.vectorised.cost
         # The shapes are not known, but a loop or an array is about as long as the data.
         longest = max((max(x.shape, default=1) for x in data_in(self._outputs)), default=1)
         n_nodes = sum(1 for _ in nodes_in(self._outputs))

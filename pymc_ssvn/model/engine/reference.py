@@ -19,7 +19,7 @@ MODE = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
 
 
 class Reference:
-    """Gives logp, which is -inf where it is not finite and NaN where it raised."""
+    """Gives logp, which is -inf in place of NaN, and NaN where it raised."""
 
     def __init__(self, graph: FlatGraph, layout: Layout) -> None:
         self._graph, self._layout = graph, layout
@@ -35,7 +35,7 @@ class Reference:
             for row, values in enumerate(map(self._layout.unflatten, position)):
                 try:
                     found = self._function(*values.values(), *map(np.array, context))
-                    logp[row] = found if np.isfinite(found) else -np.inf
+                    logp[row] = np.fmax(found, -np.inf)
                 except Exception as error:
                     reraise_interrupt(error)
         return [logp]

@@ -8,6 +8,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import CACHE_SIZED
+from pymc_ssvn.core.work import Cost
 from pymc_ssvn.model.engine.algebra import rows_times
 from pymc_ssvn.model.engine.failures import Context, Failures, note_failure
 from pymc_ssvn.model.engine.pointwise import Mishaps, ModelError
@@ -32,6 +33,7 @@ class Vectorised:
         self._check_bounds, self._rowwise = check_bounds, rowwise
         self._n_opaque = len(opaque_nodes(outputs))
         self.program: Program | None = None
+        self.cost: Cost | None = None  # the program's, which outlives it in a pickle
         self.chunk_rows, self._opened = 1, dict[Apply, Any]()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -43,6 +45,7 @@ class Vectorised:
         np.empty(2 * LARGEST_ARRAY - CACHE_SIZED)
         inputs, outputs = self._recorded(values, {})
         self.program = program = Program(inputs, outputs)
+        self.cost = program.cost
         least = PRODUCT_ROWS if rows_times in program.functions else 1
         rows = min(max(CACHE_SIZED // program.widest, least), LARGEST_ARRAY // program.widest)
         # One black box may keep what it computed for another, such as its gradient.

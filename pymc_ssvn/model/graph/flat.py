@@ -41,7 +41,7 @@ class FlatGraph:
         self.model = model
         self.context = [var for var in model.value_vars if var not in variables]
         self._variables = list(variables)
-        self._point = dict(point)
+        self._point = {name: np.asarray(value) for name, value in point.items()}
         dim = sum(self._point[str(var.name)].size for var in variables)
         self.position = pt.tensor("position", dtype="float64", shape=(dim,))
         self.direction = self.position.type("direction")

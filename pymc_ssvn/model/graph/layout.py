@@ -68,6 +68,9 @@ def continuous_value_vars(
         variables = [var for var in model.value_vars if var.type.dtype not in discrete_types]
         variables = [var for var in variables if not own_step(model.values_to_rvs[var])]
     else:
+        listed = chosen if isinstance(chosen, list | tuple) else [chosen]
+        if names := [x for x in listed if isinstance(x, str)]:
+            raise TypeError(f"`vars` takes variables and not names: pass model[{names[0]!r}].")
         variables = list(dict.fromkeys(get_value_vars_from_user_vars(chosen, model)))
     if discrete := [var.name for var in variables if var.type.dtype in discrete_types]:
         raise ValueError(

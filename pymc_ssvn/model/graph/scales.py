@@ -31,15 +31,18 @@ def levels_of(model: pm.Model, layout: Layout) -> Levels:
     sizes = {rv: layout.labels.count(rv.name) for rv in model.free_RVs}
     constrained = {rv for rv, size in sizes.items() if size and _is_constrained(model, rv)}
     nonlinear, scaled, multipliers = _products_and_curves(model, sizes, constrained)
+    given = {rv: set(ancestors(rv.owner.inputs, set(sizes))) & set(sizes) for rv in sizes}
+    parents = set().union(*given.values()) & (constrained | nonlinear)
+    # Groups that a scale spreads stay among the effects, or their funnel would be in the marginal.
+    groups = {rv for rv in sizes if sizes[rv] > 1 and given[rv] & constrained}
+    candidates = (constrained | nonlinear) - (groups - parents - multipliers)
     chosen: list[str] = []
-    for rv in sorted(constrained | nonlinear, key=lambda rv: (sizes[rv], rv.name)):
+    for rv in sorted(candidates, key=lambda rv: (sizes[rv], rv.name)):
         if sizes[rv] <= SMALL and np.isin(layout.labels, [*chosen, rv.name]).sum() <= MOST_SCALES:
             chosen.append(rv.name)
     scales = np.flatnonzero(np.isin(layout.labels, chosen))
-    scaled |= {rv for rv in sizes if constrained & set(ancestors(rv.owner.inputs, set(sizes)))}
+    scaled |= {rv for rv in sizes if given[rv] & constrained}
     positives = np.union1d(layout.positives, np.intersect1d(scales, layout.exponents))
-    parents = {x for rv in sizes for x in ancestors(rv.owner.inputs, set(sizes)) if x in sizes}
-    parents &= constrained | nonlinear
     names = [rv.name for rv in multipliers | parents]
     n_in_funnels = sum(sizes[rv] for rv in scaled - constrained)
     funnel_scales = np.flatnonzero(np.isin(layout.labels, names))

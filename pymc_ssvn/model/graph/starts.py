@@ -105,6 +105,12 @@ def unconstrain(model: pm.Model, layout: Layout, draws: Sequence[Sequence[Any]])
     return position
 
 
+def values_at(model: pm.Model, graph: Any, points: Sequence[Point]) -> Array:
+    """Evaluate a graph of the value variables at a few points."""
+    function = _quick_function(model.value_vars, graph)
+    return np.array([function(*(point[var.name] for var in model.value_vars)) for point in points])
+
+
 def explain_bad_start(model: pm.Model, point: Point) -> str:
     terms = [*model.basic_RVs, *model.potentials]
     logps = _quick_function(model.value_vars, model.logp(terms, sum=False))
