@@ -1,6 +1,4 @@
-"""SSVN composed without one of its parts at a time."""
-
-from dataclasses import replace
+"""SSVN without the sSVN update or the wide search, and with each method forced."""
 
 import numpy as np
 
@@ -8,6 +6,7 @@ from benchmarks import black_boxes, multilevel, table, targets
 from benchmarks.samplers import new_step, ssvn
 from benchmarks.scoring import score
 from benchmarks.size import some
+from pymc_ssvn.core.problem import Method
 
 
 def bent_black_box(rng):
@@ -29,29 +28,38 @@ CASES = [
 ]
 
 
+# These would take many minutes each.
+HOPELESS = {
+    (targets.many_curves, "mixture"),
+    (multilevel.crossed, "mixture"),
+    (bent_black_box, "HMC"),
+}
+
+
 def _stay(target, points, rng):
-    return points.position, points.logp
+    return points.states
 
 
-WITHOUT = {
-    "nothing": {},
-    "sSVN update": {"update": _stay},
-    "wide search": {"wide_search": False},
-    "map and mixture": {"triangular": False},
-    "mixture": {"learnt": False},
-    "local steps": {"local_steps": False},
-    "Laplace": {"laplace": False},
+CHANGES = {
+    "default": {},
+    "no sSVN update": {"update": _stay},
+    "no wide search": {"is_search_wide": False},
+    "mixture": {"method": Method.MIXTURE},
+    "HMC": {"method": Method.HMC},
 }
 
 
 def run():
-    table.header("cost without", *WITHOUT)
+    table.header("cost", *CHANGES)
     for case in some(CASES):
         model, exact = targets.build(case)
-        step, scores = new_step(model), []
-        whole = step.settings
-        for parts in WITHOUT.values():
-            step.settings = replace(whole, **parts)
-            scores.append(score(ssvn(model, step), exact))
-        cells = (f"{table.text(s.cost)} {s.marks}" for s in scores)
+        step, cells = new_step(model), []
+        default = step.settings
+        for name, change in CHANGES.items():
+            step.settings = default._replace(**change)
+            if (case, name) in HOPELESS:
+                cells.append("")
+                continue
+            found = score(ssvn(model, step), exact)
+            cells.append(f"{table.text(found.cost)} {found.marks}")
         table.row(table.label(case), *cells)

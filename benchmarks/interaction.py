@@ -7,12 +7,12 @@ from scipy.spatial.distance import cdist
 
 from benchmarks import table
 from benchmarks.size import sized, some
-from pymc_ssvn.core.interface import Points
+from pymc_ssvn.core.interface import Points, Target
 from pymc_ssvn.core.linalg import positive_definite
 from pymc_ssvn.model.backend import Backend
 from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.model.target import ModelTarget
-from pymc_ssvn.search.climb import climb
+from pymc_ssvn.modes.newton import maximise
 from pymc_ssvn.stein.update import SteinUpdate
 
 N_SEEDS = sized(40, 2)
@@ -25,7 +25,7 @@ def _mean_and_error(values):
     return f"{np.mean(values):.2f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.2f}"
 
 
-class Tempered:
+class Tempered(Target):
     def __init__(self, target, power):
         self.target, self.power = target, power
 
@@ -53,7 +53,7 @@ def _scattered_modes(dim):
 
 
 def _together(tempered, points, rng):
-    return UPDATE(tempered, points, rng)[0]
+    return UPDATE(tempered, points, rng).position
 
 
 def _alone(tempered, points, rng):
@@ -61,7 +61,7 @@ def _alone(tempered, points, rng):
 
 
 def _modes_found(target, centres, position):
-    ends, _ = climb(target, target.expand(position), finely=True)
+    ends, _ = maximise(target, target.expand(position), carefully=True)
     return set(np.flatnonzero(cdist(centres, ends.position).min(axis=1) < 0.3))
 
 

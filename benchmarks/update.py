@@ -9,10 +9,11 @@ from scipy.linalg import lapack
 
 from benchmarks import table
 from benchmarks.size import sized, some
-from pymc_ssvn.core.interface import Points
+from pymc_ssvn.core.interface import Points, Target
 from pymc_ssvn.stein.dynamics import Dynamics
 from pymc_ssvn.stein.kernels import Kernel
-from pymc_ssvn.stein.update import SteinUpdate
+from pymc_ssvn.stein.solvers import SOLVERS
+from pymc_ssvn.stein.update import SteinUpdate, Whitened
 
 RNG = np.random.default_rng(0)
 
@@ -23,7 +24,7 @@ def _particles(n, dim):
 
 
 def _published(solver, points):
-    dynamics = Dynamics("ssvn", solver, Kernel(), 0.1, 0.01, None)
+    dynamics = Dynamics("ssvn", SOLVERS[solver], Kernel(), 0.1, 0.01, None)
     return partial(dynamics.displacement, None, points, 1.0, RNG)
 
 
@@ -55,9 +56,14 @@ def against_lapack():
 def solvers():
     """Where `SSVN` should change solver."""
     table.header("d, with 32 particles", "Cholesky (ms)", "CG (ms)")
-    for dim in some((2, 5, 10, 13, 20, 50)):
+    for dim in some((2, 10, 20, 32, 50)):
         points, times = _particles(32, dim), []
         for solver in ("cholesky", "cg"):
-            update = partial(SteinUpdate(0.2, 1e-4, solver).displacement, points, RNG)
+            update = partial(
+                SteinUpdate(0.2, 1e-4, solver).displacement,
+                Whitened(Target(), np.eye(dim)),
+                points,
+                RNG,
+            )
             times.append(1e3 * float(np.median([_seconds(update) for _ in range(30)])))
         table.row(dim, *times)

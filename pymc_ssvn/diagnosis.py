@@ -10,7 +10,8 @@ import xarray as xr
 
 from pymc_ssvn.core import troubles
 from pymc_ssvn.core.interface import Mask
-from pymc_ssvn.core.troubles import Kind, Trouble
+from pymc_ssvn.core.problem import Method
+from pymc_ssvn.core.troubles import Situation, Trouble
 from pymc_ssvn.results import reading
 from pymc_ssvn.results.mode_weights import Mode, weigh_modes
 from pymc_ssvn.results.reading import ArviZData, largest
@@ -29,10 +30,10 @@ OLDER_RESULT = (
     "This result is from a release that recorded neither its warnings nor its search, and that "
     "by default searched only near the initial point. Sample again to check for other modes."
 )
-KIND_NAMES = {
-    Kind.JUMPS: "jumps from a fitted mixture",
-    Kind.TRAJECTORIES: "Hamiltonian trajectories",
-    Kind.MULTILEVEL: "jumps in the scales of a multilevel model, which carry its effects along",
+METHOD_NAMES = {
+    Method.MIXTURE: "independence steps from a fitted mixture",
+    Method.HMC: "Hamiltonian Monte Carlo",
+    Method.LAPLACE: "one-block updates of the hyperparameters and the latent field, by Laplace's method",
 }
 
 
@@ -82,18 +83,22 @@ def diagnose(idata: ArviZData) -> Diagnosis:
         problem = f"No chain has {FEWEST_DRAWS} draws, which is too few to judge."
         return Diagnosis((problem,), ("Sample for longer.",), np.nan, np.nan, (), ())
     n_modes = largest(idata, "n_modes", made)
-    nuts_suits = troubles.suits_nuts(
+    situation = Situation(
+        largest(idata, "chain_kind", made),
         largest(idata, "n_grad", made) > 0,
         n_modes,
         float(np.nanmedian(reading.sampler_stat(idata, "pool_efficiency")[made])),
         largest(idata, "n_divergent", made),
     )
-    findings = _chain_troubles(idata, made, nuts_suits) + _missed_modes(idata, made)
+    findings = _chain_troubles(idata, made, situation) + _missed_modes(idata, made, situation)
 
     draws = _common_draws(posterior, made)
     rhats, sizes = _convergence(draws)
     (rhat, rhat_name), (ess, ess_name) = max(rhats, default=NOTHING), min(sizes, default=NOTHING)
-    least, mixing = troubles.LEAST_ESS * draws.sizes["chain"], troubles.mixing_advice(nuts_suits)
+    least, mixing = (
+        troubles.LEAST_ESS * draws.sizes["chain"],
+        troubles.advised(troubles.REPARAMETERIZE, situation),
+    )
     slow = {name for x, name in rhats if x > LARGEST_RHAT}
     slow |= {name for x, name in sizes if x < least}
     if others := sorted(slow & _sampled_by_others(idata, made)):
@@ -107,8 +112,8 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     size = f"{draws.sizes['chain']} x {draws.sizes['draw']} draws"
     rhat_text = "R-hat needs two chains" if np.isnan(rhat) else f"R-hat is at most {rhat:.3f}"
     facts = [f"{size}. {rhat_text}, and the effective sample size is at least {ess:.0f}."]
-    if kind := largest(idata, "chain_kind", made):
-        facts.append(f"Warm-up chose {KIND_NAMES[Kind(kind)]}.")
+    if situation.method:
+        facts.append(f"Warm-up chose {METHOD_NAMES[Method(situation.method)]}.")
     modes = weigh_modes(idata, made) if n_modes else ()
     facts += search_facts(idata, made, modes) if n_modes else []
     facts += [OLDER_RESULT] * (reading.optional_stat(idata, "n_modes") is None)
@@ -122,7 +127,7 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     return Diagnosis(problems, advice, rhat, ess, modes, tuple(facts), all_clear)
 
 
-def _chain_troubles(idata: ArviZData, made: Mask, nuts_suits: bool) -> list[tuple[str, str]]:
+def _chain_troubles(idata: ArviZData, made: Mask, situation: Situation) -> list[tuple[str, str]]:
     posterior = reading.posterior(idata)
     recorded = [
         _recorded_troubles(idata, made & row[:, None]) for row in np.eye(len(made), dtype=bool)
@@ -134,7 +139,7 @@ def _chain_troubles(idata: ArviZData, made: Mask, nuts_suits: bool) -> list[tupl
             if trouble in recorded[index]:
                 code = largest(idata, "trouble_variable", rows)
                 name = troubles.decode_name(code, map(str, posterior))
-                description = troubles.describe(trouble, name, nuts_suits)
+                description = troubles.describe(trouble, name, situation)
                 chains_with.setdefault(description, []).append(str(chain))
     return [
         (f"Chain{'s' * (len(chains) > 1)} {', '.join(chains)}: {finding}", advice)
@@ -142,9 +147,12 @@ def _chain_troubles(idata: ArviZData, made: Mask, nuts_suits: bool) -> list[tupl
     ]
 
 
-def _missed_modes(idata: ArviZData, made: Mask) -> list[tuple[str, str]]:
+def _missed_modes(idata: ArviZData, made: Mask, situation: Situation) -> list[tuple[str, str]]:
     return [
-        (f"The mode that the chain lacks is near {place}.", troubles.FEWER_MODES)
+        (
+            f"The mode that the chain lacks is near {place}.",
+            troubles.advised(troubles.FEWER_MODES, situation),
+        )
         for place in _places(idata, made, "missed")
     ]
 

@@ -13,19 +13,19 @@ from pymc.util import RandomGenerator, get_random_generator
 from rich.progress import Progress, TextColumn
 
 from pymc_ssvn.adapter import options
-from pymc_ssvn.adapter.initialisation import Initialisation
 from pymc_ssvn.adapter.particle_options import check_initvals, dynamics_of, kernel_of
+from pymc_ssvn.adapter.starts import Init, Starts, failure_to_start
 from pymc_ssvn.adapter.trace import Iteration, to_arviz
 from pymc_ssvn.core.interface import Array, Points
 from pymc_ssvn.core.threads import blas_threads, single_blas_thread
-from pymc_ssvn.core.troubles import Trouble, describe
+from pymc_ssvn.core.troubles import DESCRIPTIONS, Trouble
 from pymc_ssvn.model.backend import Backend
 from pymc_ssvn.model.engine.derivatives import Curvature
-from pymc_ssvn.model.graph import starts
 from pymc_ssvn.model.graph.layout import Layout, Point, check_all_are_sampled, continuous_value_vars
+from pymc_ssvn.model.graph.points import explain_bad_start, from_initvals
 from pymc_ssvn.model.target import ModelTarget
+from pymc_ssvn.modes.starts import NoFiniteStartError, near_modes
 from pymc_ssvn.results.reading import ArviZData
-from pymc_ssvn.search.start import NoFiniteStartError, near_modes
 from pymc_ssvn.stein.dynamics import NEWTON, Dynamics
 
 _log = logging.getLogger("pymc_ssvn")
@@ -90,7 +90,7 @@ def sample_particles(
     bandwidth : float or "median", optional
         By default the dimension.
     initvals : list of dict, optional
-        One for each particle. By default the particles climb from around the model's initial
+        One for each particle. By default the particles are optimised from around the initial
         point, and start scattered about the modes that they find.
     random_seed, discard_tuned_samples, progressbar, model, compile_kwargs
         As for ``pm.sample``.
@@ -119,11 +119,11 @@ def sample_particles(
     shape = (FEATURES_PER_PARTICLE * n_particles, layout.dim)
     chosen_kernel = kernel_of(kernel, metric, bandwidth, shape, rng)
     dynamics = dynamics_of(method, solver, chosen_kernel, step_size, damping, correction)
-    position = None if initvals is None else starts.from_initvals(model, layout, initvals, rng)
+    position = None if initvals is None else from_initvals(model, layout, initvals, rng)
 
     needed = curvature if dynamics.needs_curvature else None
     progress = Progress(*Progress.get_default_columns(), CALLS_COLUMN, disable=not progressbar)
-    task = progress.add_task("Climbing", total=None, calls=0)
+    task = progress.add_task("Searching", total=None, calls=0)
 
     def show_calls(n: int) -> None:
         progress.update(task, calls=progress.tasks[0].fields["calls"] + n)
@@ -134,7 +134,9 @@ def sample_particles(
     target.calls.n_threads = blas_threads()
 
     def start() -> Points:
-        found = _climbed(model, target, point, n_particles, rng) if position is None else position
+        found = (
+            _near_modes(model, target, point, n_particles, rng) if position is None else position
+        )
         return _checked_start(model, target, dynamics, found)
 
     started, iterations = time.perf_counter(), list[Iteration]()
@@ -151,8 +153,8 @@ def sample_particles(
         raise KeyboardInterrupt
     _warn_if_overdamped(dynamics, points)
     with np.errstate(all="ignore"):
-        if target.audit.review(points.position, points.logp):
-            finding, advice = describe(Trouble.MISEVALUATED, None, False)
+        if target.audit.review(points):
+            finding, advice = DESCRIPTIONS[Trouble.MISEVALUATED]
             _log.warning(f"SSVN: {finding} {advice.replace('SSVN(', 'sample_particles(')}")
     for name, count in target.calls.take_counts().items():
         iterations[-1][2][name] += count
@@ -166,7 +168,7 @@ def _audited(target: ModelTarget, start: Callable[[], Points]) -> Points:
     """Start again with PyMC's own evaluation if ours differs."""
     try:
         points = start()
-        if (discrepancy := target.audit.review(points.position, points.logp)) is None:
+        if (discrepancy := target.audit.review(points)) is None:
             return points
     except SamplingError:
         if (discrepancy := target.audit.review_latest()) is None:
@@ -175,14 +177,14 @@ def _audited(target: ModelTarget, start: Callable[[], Points]) -> Points:
     return start()
 
 
-def _climbed(
+def _near_modes(
     model: pm.Model, target: ModelTarget, point: Point, n: int, rng: np.random.Generator
 ) -> Array:
-    jitter = Initialisation("jitter", JITTER, model, target.layout, point)
+    init = Init("jitter", JITTER, model, target.layout, point)
     try:
-        position, _ = jitter.starts(target, point, rng, target, None, n)
+        position, _ = Starts(init, target, point, rng)(n)
     except NoFiniteStartError:
-        raise jitter.failure(target, point) from None
+        raise failure_to_start(target, point) from None
     return near_modes(target, target.expand(position), rng)
 
 
@@ -192,7 +194,7 @@ def _checked_start(
     points = dynamics.evaluate(target, position)
     if not points.finite.all():
         index = int(points.finite.argmin())
-        reason = starts.explain_bad_start(model, target.layout.unflatten(position[index]))
+        reason = explain_bad_start(model, target.layout.unflatten(position[index]))
         raise SamplingError(f"Particle {index} cannot start at its `initvals`: {reason}.")
     if dynamics.method in ("svgd", "svn", "svn-block") and (position == position[0]).all():
         raise ValueError(f"`initvals` are all equal, and {dynamics.method!r} cannot part them.")

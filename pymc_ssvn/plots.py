@@ -71,8 +71,8 @@ def plot_ensemble(idata: ArviZData) -> "Figure":
     """The health of each chain's ensemble in a run of `SSVN`, with any saved warm-up before 0."""
     titles = {
         "ensemble_lp": "Particles' median logp: should be level",
-        "pool_efficiency": "Efficiency of jumps: 1 is perfect",
-        "pool_thin_mass": "Probability where the pool is thin: 0 is best",
+        "pool_efficiency": "Efficiency of the proposals: 1 is perfect",
+        "pool_thin_mass": "Under-covered probability: 0 is best",
         "draws_since_move": "Draws since the chain moved: should be few",
     }
     series = {name: reading.sampler_stat(idata, name) for name in titles}

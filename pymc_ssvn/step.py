@@ -1,5 +1,6 @@
 """`SSVN`, the step method: an adapter between `pm.sample` and the sampler."""
 
+import inspect
 import logging
 import os
 import sys
@@ -17,32 +18,33 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_ssvn.adapter import options, screen
-from pymc_ssvn.adapter.initialisation import Initialisation
 from pymc_ssvn.adapter.request import Request, current_request, sample_arguments
 from pymc_ssvn.adapter.run import Run
 from pymc_ssvn.adapter.samplers import Samplers
 from pymc_ssvn.adapter.sharing import SharedWarmUp
+from pymc_ssvn.adapter.starts import Init, failure_to_start
 from pymc_ssvn.adapter.statistics import STATS, ModelStats
 from pymc_ssvn.adapter.status import Status
-from pymc_ssvn.core.troubles import Trouble, describe
+from pymc_ssvn.core.problem import Method, Settings
+from pymc_ssvn.core.troubles import DESCRIPTIONS, Trouble
+from pymc_ssvn.laplace.tuning import check_structure
+from pymc_ssvn.mixture.adaptation import floats_needed
 from pymc_ssvn.model.backend import Backend
 from pymc_ssvn.model.engine.derivatives import Curvature
+from pymc_ssvn.model.graph.hierarchy import hierarchy_of
 from pymc_ssvn.model.graph.layout import Layout, continuous_value_vars
-from pymc_ssvn.model.graph.scales import levels_of
 from pymc_ssvn.model.target import ModelTarget
-from pymc_ssvn.sampler.pool_work import floats_needed
-from pymc_ssvn.sampler.searching import MOST_WITHOUT_GRADIENT
-from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.search.start import NoFiniteStartError
+from pymc_ssvn.modes.starts import NoFiniteStartError
+from pymc_ssvn.recipe import MOST_WITHOUT_GRADIENT
 from pymc_ssvn.stein.dynamics import CORRECTIONS
 from pymc_ssvn.stein.solvers import SOLVERS
 from pymc_ssvn.stein.update import SteinUpdate
-from pymc_ssvn.stein.whitened import unattended
 
 _log = logging.getLogger("pymc_ssvn")
 
 EXACT = "metropolis"
-PROGRESS_COLUMNS = {"jump_acceptance": "Jump accept"}
+MOVES = {"auto": None} | {method.name.lower(): method for method in Method}
+PROGRESS_COLUMNS = {"jump_acceptance": "Accepted"}
 OWN_BACKEND = (
     "SSVN evaluates the model its own way, so pm.sample's `backend` or `compile_kwargs` does not "
     'apply to it. To choose, pass SSVN(compile_kwargs={"mode": ...}).'
@@ -60,10 +62,14 @@ class SSVN(BlockedStep):
     ----------
     vars : list of variables, optional
         The continuous variables to sample. By default, all of them.
+    moves : {"auto", "mixture", "hmc", "laplace"}, default "auto"
+        What makes the draws: independence steps from a mixture that the sSVN particles fit,
+        Hamiltonian Monte Carlo, or one-block updates of a multilevel model by Laplace's method.
+        "auto" follows a fixed recipe.
     n_particles : int, default 32
         The size of the ensemble. More find more modes and cover harder shapes.
     n_climbs : int, optional
-        From how many prior draws the search for modes climbs. By default up to 2,000, and fewer
+        From how many prior draws the search for modes optimises. By default up to 2,000, and fewer
         as the model is costlier. A mode that a share p of them lead to needs about 3 / p.
     correction : {"metropolis", None, "drift", "damping"}, default "metropolis"
         The default gives exact draws. With the others, which are those of `sample_particles`,
@@ -74,11 +80,10 @@ class SSVN(BlockedStep):
     damping : float, default 1e-4
         The update's Levenberg damping, relative to the ensemble's mean curvature.
     curvature : {"auto", "hessian", "gauss-newton"} or callable, default "auto"
-        What stands in for minus the Hessian of logp. "auto" tries it with and without the cross
-        terms that make it indefinite. A callable maps the flat vector of unconstrained values, in
-        the order of `vars`, to a matrix.
+        What stands in for minus the Hessian of logp. "auto" takes differences of gradients. A
+        callable maps the flat vector of unconstrained values, in the order of `vars`, to a matrix.
     solver : {"auto", "cholesky", "cg"}, default "auto"
-        How the update's linear system is solved. "auto" takes the faster for the size.
+        How the update's linear system is solved. "auto" takes Cholesky if that adds little.
     init : {"auto", "jitter", "prior"} or an earlier result, default "auto"
         Where the search for modes starts: around the chain's initial point ("jitter"), at prior
         draws, at both and every scale between ("auto"), or at the draws of an earlier result.
@@ -118,6 +123,7 @@ class SSVN(BlockedStep):
         self,
         vars: Sequence[Variable] | Variable | None = None,
         *,
+        moves: str = "auto",
         n_particles: int = 32,
         n_climbs: int | None = None,
         correction: str | None = EXACT,
@@ -141,6 +147,11 @@ class SSVN(BlockedStep):
             if isinstance(init, str) and init == "jitter":
                 raise ValueError('`n_climbs` counts prior draws, which init="jitter" does not use.')
         options.check_choice("correction", correction, [EXACT, *CORRECTIONS])
+        options.check_choice("moves", moves, MOVES)
+        if correction != EXACT and moves != "auto":
+            raise ValueError(
+                f"With correction={correction!r} each draw is an sSVN update, so `moves` cannot apply."
+            )
         options.check_number("step_size", step_size, most=1)
         options.check_number("damping", damping, zero=True)
         options.check_curvature(curvature, ["auto", "hessian", "gauss-newton"])
@@ -153,29 +164,40 @@ class SSVN(BlockedStep):
         layout = Layout(model, self.vars, point)
         options.check_dimension(layout.dim)
         options.check_climbs(n_climbs or 0, layout.dim)
-        dynamics = (
-            None if correction == EXACT else unattended(correction, step_size, damping, solver)
-        )
-        dense = layout.dim if dynamics else min(layout.dim, MOST_WITHOUT_GRADIENT)
-        used = dynamics.solver if dynamics else solver
+        is_exact = correction == EXACT
+        is_dense = not is_exact or moves == "mixture"
+        dense = layout.dim if is_dense else min(layout.dim, MOST_WITHOUT_GRADIENT)
+        used = "cholesky" if solver == "auto" and not is_exact else solver
         options.check_memory(n_particles, dense, used, floats_needed(n_particles, dense))
 
         self._has_mode = (compile_kwargs or {}).get("mode") is not None
-        self.settings = Settings(n_particles, SteinUpdate(step_size, damping, solver), n_climbs)
-        starts, shared = Initialisation(init, init_spread, model, layout, point), SharedWarmUp()
+        update = SteinUpdate(step_size, damping, used, None if is_exact else correction, is_exact)
+        self.settings = Settings(n_particles, update, n_climbs, MOVES[moves])
+        of_particles = {
+            "n_particles": n_particles,
+            "step_size": step_size,
+            "damping": damping,
+            "solver": solver,
+            "curvature": curvature,
+        }
+        defaults = inspect.signature(SSVN.__init__).parameters
+        given = [name for name, value in of_particles.items() if value != defaults[name].default]
+        starts, shared = Init(init, init_spread, model, layout, point), SharedWarmUp()
         status = Status(shared.folder)
         backend = Backend(
             model, layout, point, curvature, executor, compile_kwargs, checkpoint, status.add_calls
         )
         self._target = shared.target = ModelTarget(backend)
-        levels = levels_of(model, layout)
-        self._samplers = Samplers(self._target, starts, levels, dynamics, shared, status)
+        hierarchy = hierarchy_of(model, layout)
+        if moves == "laplace":
+            check_structure(self._target, hierarchy, layout.dim, layout.angles, backend.has_context)
+        self._samplers = Samplers(self._target, starts, hierarchy, given, shared, status)
         self._model_stats = ModelStats(model, self._target, point)
         if backend.has_context:  # PyMC would stack it with NUTS's, which ArviZ cannot read
             self.stats_dtypes_shapes = {name: x for name, x in STATS.items() if name != "diverging"}
             self.stats_dtypes = [{name: kind[0] for name, kind in self.stats_dtypes_shapes.items()}]
-        if dynamics:
-            _log.warning(" ".join(["SSVN:", *describe(Trouble.APPROXIMATE, None, False)]))
+        if not is_exact:
+            _log.warning(" ".join(["SSVN:", *DESCRIPTIONS[Trouble.APPROXIMATE]]))
         if layout.clipped:
             _log.warning(CLIPPED.format(names=layout.clipped))
         self.set_rng(rng if rng is None else get_random_generator(rng))
@@ -208,7 +230,7 @@ class SSVN(BlockedStep):
         try:
             values, stats = self._run.next_draw(point, self.tune)
         except NoFiniteStartError:
-            raise self._samplers.initialisation.failure(self._target, point) from None
+            raise failure_to_start(self._target, point) from None
         if self._target.backend.has_context:
             del stats["diverging"]
         caller = sys._getframe(1)

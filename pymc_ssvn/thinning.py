@@ -8,8 +8,8 @@ import xarray as xr
 from pymc_ssvn.adapter import options
 from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.model.backend import Backend
-from pymc_ssvn.model.graph import starts
 from pymc_ssvn.model.graph.layout import Layout, check_all_are_sampled, continuous_value_vars
+from pymc_ssvn.model.graph.points import read_draws
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.results import reading
 from pymc_ssvn.results.reading import ArviZData
@@ -45,7 +45,7 @@ def stein_thin(idata: ArviZData, n: int, *, model: pm.Model | None = None) -> Ar
     check_all_are_sampled(model, "Stein thinning")
     posterior, point = reading.drawn(idata), model.initial_point(random_seed=0)
     layout = Layout(model, continuous_value_vars(model, None), point)
-    rows, position = starts.read_draws(model, layout, posterior, point, "`idata`")
+    rows, position = read_draws(model, layout, posterior, point, "`idata`")
     _check_enough(n, len(rows))
 
     target = ModelTarget(Backend(model, layout, point, curvature=None))

@@ -5,7 +5,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_ssvn import SSVN
-from pymc_ssvn.core.troubles import Kind
+from pymc_ssvn.core.problem import Method
 from pymc_ssvn.model.backend import Backend
 from pymc_ssvn.model.graph.layout import Layout
 from pymc_ssvn.model.target import ModelTarget
@@ -30,8 +30,8 @@ def target_of(model, curvature=None, point=None, **compile_kwargs):
     return ModelTarget(Backend(model, layout, point, curvature, None, compile_kwargs))
 
 
-def kind_of(idata):
-    return Kind(idata.sample_stats["chain_kind"].max().item())
+def method_of(idata):
+    return Method(idata.sample_stats["chain_kind"].max().item())
 
 
 def warnings_of(idata):

@@ -4,20 +4,18 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_ssvn.chain.chain import Draws
-from pymc_ssvn.core.interface import NO_AXES, Points
-from pymc_ssvn.sampler.problem import Problem
+from pymc_ssvn.core.interface import Points, Target
+from pymc_ssvn.core.problem import Problem, Settings
+from pymc_ssvn.core.troubles import Trouble
+from pymc_ssvn.modes.starts import jittered
+from pymc_ssvn.recipe import warm_up
 from pymc_ssvn.sampler.sampler import Sampler, WarmedUp
-from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.sampler.warm_up import warm_up
-from pymc_ssvn.search.start import jittered
 from pymc_ssvn.stein.update import SteinUpdate
 from tests.seeds import generator
 
 
-class Banana:
+class Banana(Target):
     """x is standard normal, and y is normal around x² with standard deviation 0.5."""
-
-    n_curvatures, gradient_calls, bounded = 1, 1, NO_AXES
 
     def exact(self, n, rng):
         x, noise = rng.standard_normal((2, n))
@@ -35,13 +33,13 @@ class Banana:
         x, residual = self.straighten(position).T
         return self.logp(position), np.column_stack([4 * x * residual - x, -2 * residual])
 
-    def expand(self, position, kind=0):
+    def expand(self, position):
         x, residual = self.straighten(position).T
         rows = [[1 + 16 * x**2 - 4 * residual, -8 * x], [-8 * x, np.full_like(x, 4)]]
         return Points(position, *self.gradient(position), np.moveaxis(np.array(rows), -1, 0))
 
 
-class Lopsided:
+class Lopsided(Target):
     """Normal on each side of 0, but five times narrower on the left."""
 
     LEFT = 1 / 6  # its probability
@@ -63,10 +61,8 @@ class Lopsided:
         return (slope * position)[:, 0] / 2, slope
 
 
-class Groups:
+class Groups(Target):
     """A log scale and a mean, both standard normal, and then logistic effects."""
-
-    n_curvatures, gradient_calls, bounded = 1, 1, NO_AXES
 
     def __init__(self, n_effects=4):
         self.n_effects = n_effects
@@ -95,10 +91,9 @@ class Groups:
         return self.logp(position), np.hstack([top - position[:, :2], effects])
 
 
-class Twins:
+class Twins(Target):
     """Beside `Groups`, a banana at 0 with 0.7 of the mass and a stretched mirror image far off."""
 
-    n_curvatures, gradient_calls, bounded = 1, 1, NO_AXES
     SHARE, SHIFT, STRETCH = 0.3, np.array([40.0, 0]), np.array([2.0, -0.8])
 
     def __init__(self):
@@ -138,10 +133,8 @@ class Twins:
         )
 
 
-class Logistic:
+class Logistic(Target):
     """Independent standard logistic coordinates, whose tails a Gaussian does not cover."""
-
-    n_curvatures, gradient_calls, bounded = 1, 1, NO_AXES
 
     def logp(self, position):
         return (position - 2 * np.logaddexp(0, position)).sum(axis=1)
@@ -150,26 +143,30 @@ class Logistic:
         return self.logp(position), -np.tanh(position / 2)
 
 
-def adaptation_of(target, dim, seed, local_steps=True, **problem):
+UPDATE = SteinUpdate(0.2, 1e-4, "cholesky")
+
+
+def tuned_for(target, dim, seed, method=None, **problem):
     rng = generator(seed)
 
-    def starts(target, axes, n):
-        return jittered(np.zeros((n, dim if axes is None else len(axes))), 2, rng), 0
+    def starts(n):
+        return jittered(np.zeros((n, dim)), 2, rng), 0
 
-    settings = Settings(32, SteinUpdate(0.2, 1e-4, "cholesky"), local_steps=local_steps)
-    return warm_up(Problem(target, dim, starts, **problem), settings, rng)
+    return warm_up(
+        Problem(target, dim, Settings(32, UPDATE, method=method), starts, **problem), rng
+    )
 
 
-def sampler_on(adaptation, chain_seed, number=0):
+def sampler_on(tuned, chain_seed, number=0):
     """It is ready for its first draw."""
     rngs = generator(0), generator(chain_seed)
-    sampler = Sampler(lambda: WarmedUp(adaptation, []), rngs, number)
+    sampler = Sampler(lambda: WarmedUp(tuned, [], Trouble(0)), rngs, number)
     sampler.advance(tuning=True)
     return sampler
 
 
-def banana_sampler(ensemble_seed, chain_seed, number=0):
-    return sampler_on(adaptation_of(Banana(), 2, ensemble_seed), chain_seed, number)
+def banana_sampler(tuning_seed, chain_seed, number=0):
+    return sampler_on(tuned_for(Banana(), 2, tuning_seed), chain_seed, number)
 
 
 def take(sampler, n_draws):

@@ -11,7 +11,6 @@ from scipy import special, stats
 
 from pymc_ssvn import SSVN
 from pymc_ssvn.core import differences
-from pymc_ssvn.model.engine.trigamma import trigamma
 from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.target import TRIAL_POINTS
 from tests.black_boxes import BlackBox, model_of
@@ -120,20 +119,16 @@ def test_a_gradient_that_is_nan_is_no_wall(dim):
     assert not warnings_of(idata)
 
 
-def test_trigamma_matches_scipy():
-    x = np.concatenate([np.logspace(-8, 8, 200), np.linspace(-7.9, -0.1, 40)])
-    found = trigamma(pt.constant(x)).eval(mode="FAST_COMPILE")
-    np.testing.assert_allclose(found, special.polygamma(1, x), rtol=1e-7)
-
-
-@pytest.mark.parametrize(("function", "is_symbolic"), [(pt.gammaln, True), (pt.psi, False)])
+@pytest.mark.parametrize(("function", "is_symbolic"), [(pt.exp, True), (pt.gammaln, False)])
 def test_no_hessian_runs_in_python_inside_numba(function, is_symbolic, said):
-    """The second derivative of digamma has no compiled form, so differences replace it."""
+    """The second derivative of log-gamma has no compiled form, so differences replace it."""
     with pm.Model() as model:
         pm.Potential("special", function(pm.Flat("x")))
     target = target_of(model, "hessian", mode="NUMBA")
     curvature = target.expand(np.array([[2.5]])).curvature.item()
-    assert curvature == pytest.approx(-special.polygamma(2 - is_symbolic, 2.5), rel=1e-2)
+    assert curvature == pytest.approx(
+        -np.exp(2.5) if is_symbolic else -special.polygamma(1, 2.5), rel=1e-2
+    )
     assert (target.calls.take_counts()["n_hessian"] > 0, not said()) == (is_symbolic, is_symbolic)
 
 

@@ -25,7 +25,7 @@ def test_a_failure_rules_out_its_own_point():
         pm.Potential("factor", pt.linalg.cholesky(pt.eye(2) + r * (1 - pt.eye(2)))[1, 1])
         pm.Potential("asserted", pytensor.raise_op.Assert("too low")(r, r > -0.6))
     target = target_of(model)
-    target.guarded.exceptions.excuse_all()
+    target.failures.excuse_all()
     found = target.logp(np.c_[[0.6, 2, -0.8, 0]])
     np.testing.assert_allclose(found, [1.4, -np.inf, -np.inf, 1])
 

@@ -10,7 +10,19 @@ import pymc_ssvn
 
 ROOT = Path(pymc_ssvn.__file__).parent
 # Each may import those before it.
-WITHOUT_PYMC = ["core", "stein", "search", "laplace", "proposal", "chain", "sampler", "health"]
+WITHOUT_PYMC = [
+    "core",
+    "stein",
+    "chain",
+    "modes",
+    "method",
+    "hmc",
+    "mixture",
+    "laplace",
+    "recipe",
+    "sampler",
+    "checks",
+]
 LAYERS = [*WITHOUT_PYMC, "results", "model", "adapter"]
 MODEL_LAYERS = ["graph", "engine", "calls"]
 
@@ -24,7 +36,8 @@ def imported(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_those_below_it(layer):
-    names = [name for path in (ROOT / layer).rglob("*.py") for name in imported(path)]
+    paths = [*(ROOT / layer).rglob("*.py"), *ROOT.glob(f"{layer}.py")]
+    names = [name for path in paths for name in imported(path)]
     ours = {name[1] for name in names if name[0] == "pymc_ssvn"}
     assert ours
     assert ours <= set(LAYERS[: LAYERS.index(layer) + 1])

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence
-from pymc_ssvn.core.troubles import Kind
+from pymc_ssvn.core.problem import Method
 from pymc_ssvn.laplace.cholesky import factorise
 from pymc_ssvn.laplace.sparsity import Sparsity
 from tests.checks import (
@@ -14,7 +14,7 @@ from tests.checks import (
     assert_follows,
     assert_probability,
     draws_from_grid,
-    kind_of,
+    method_of,
     sample,
     warnings_of,
 )
@@ -82,8 +82,8 @@ def test_a_funnel_of_150_groups(centred):
     evidence = log_evidence(idata)
     assert evidence.reliable
     assert abs(evidence.value - special.logsumexp(heights, b=1e-3)) < LIMIT * evidence.se
-    assert kind_of(idata) is Kind.MULTILEVEL or not centred
-    if kind_of(idata) is Kind.MULTILEVEL:  # its Hessian must not take a gradient for each group
+    assert method_of(idata) is Method.LAPLACE or not centred
+    if method_of(idata) is Method.LAPLACE:  # its Hessian must not take a gradient for each group
         assert idata.sample_stats["n_grad"].sum() < 30 * 2000
     assert not warnings_of(idata)
 
@@ -121,6 +121,6 @@ def test_trajectories_carry_a_large_model_that_has_no_scales():
         pm.Potential("walk", pm.logp(pm.Gumbel.dist(0, 1), steps).sum())
     idata = sample(model, SSVN(model=model))
     assert_follows(idata.posterior["steps"][..., ::15], stats.gumbel_r())
-    assert kind_of(idata) is Kind.TRAJECTORIES
-    assert "chose Hamiltonian trajectories" in str(diagnose(idata))
+    assert method_of(idata) is Method.HMC
+    assert "chose Hamiltonian Monte Carlo" in str(diagnose(idata))
     assert not [problem for problem in diagnose(idata).problems if "Chain" in problem]

@@ -1,34 +1,26 @@
-"""With no gradient, the pool learns its shapes from the samples, and tempering finds a way in."""
+"""With no gradient, the mixture learns its shapes from the samples, and tempering finds a way in."""
 
 import numpy as np
 import pymc as pm
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence
-from pymc_ssvn.core.interface import NO_AXES
-from pymc_ssvn.proposal.gaussian import Gaussian, Shape
-from pymc_ssvn.proposal.learner import Learner
-from pymc_ssvn.proposal.samples import Recycled, Weighted
-from pymc_ssvn.proposal.slices import SliceProducts
-from pymc_ssvn.proposal.tempering import temper
+from pymc_ssvn.core.gaussian import Gaussian
+from pymc_ssvn.core.interface import Target
+from pymc_ssvn.core.problem import Problem
+from pymc_ssvn.mixture.learner import Learner
+from pymc_ssvn.mixture.samples import Recycled, Weighted
+from pymc_ssvn.mixture.tempering import temper
 from tests.black_boxes import BlackBox
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, total
 from tests.seeds import generator
-
-
-def test_the_margins_of_a_uniform_prior_are_nearly_exact():
-    rng = generator(0)
-    margins = SliceProducts.of_draws(rng.logistic(size=(20_000, 3)))
-    position = margins.draw(2000, rng)
-    errors = margins.log_density(position) - stats.logistic.logpdf(position).sum(axis=1)
-    assert np.abs(errors).mean() < 0.1
 
 
 def test_recycled_samples_are_weighed_against_every_proposal():
     rng, recycled = generator(0), Recycled(1)
     rounds = [(-1.0, 0.4, 300), (0.0, 2.0, 100), (1.0, 0.7, 200)]
     for mean, width, n in rounds:
-        proposal = Gaussian(Shape(np.array([mean]), np.array([[width]])))
+        proposal = Gaussian.diagonal(np.array([mean]), np.array([width]))
         x = proposal.draw(n, rng)
         recycled.add(proposal, x, np.where(x[:, 0] < 1, stats.norm.logpdf(x[:, 0]), -np.inf))
     x = recycled.position[:, 0]
@@ -37,7 +29,7 @@ def test_recycled_samples_are_weighed_against_every_proposal():
     np.testing.assert_allclose(recycled.shares(recycled.logp), weights / weights.sum())
 
 
-class Box:
+class Box(Target):
     """Uniform between its bounds, in logits."""
 
     bounded = np.arange(4)
@@ -51,17 +43,17 @@ def test_the_learnt_mixture_is_not_thin_in_the_corners_of_a_box():
     learner.remember(Weighted.of_draws(rng.logistic(size=(8000, 4))))
     learner.fit_map((np.empty((0, 4)),) * 2, rng)
     for _ in range(5):
-        learner.fit_mixture(lambda x: np.zeros(len(x), int), rng)
+        learner.fit_students(lambda x: np.zeros(len(x), int), rng)
     corners = special.logit(rng.choice([0.02, 0.98], (50, 4)))
     centre = np.zeros((1, 4))
-    weights = [Box().logp(x) - learner.mixture.log_density(x) for x in (corners, centre)]
+    weights = [Box().logp(x) - learner.students.log_density(x) for x in (corners, centre)]
     assert np.median(weights[0]) - weights[1] < np.log(8)
 
 
-class TwoSpots:
+class TwoSpots(Target):
     """A standard normal prior, and a likelihood with two narrow peaks that it weighs alike."""
 
-    bounded, CENTRES = NO_AXES, np.array([[1.0, 1, 0], [-1, 0, 1]])
+    CENTRES = np.array([[1.0, 1, 0], [-1, 0, 1]])
 
     def logp(self, position):
         squares = ((position[:, None] - self.CENTRES) ** 2).sum(axis=2) / 0.03**2
@@ -70,8 +62,8 @@ class TwoSpots:
 
 def test_tempering_leads_from_the_prior_to_both_modes():
     rng, target = generator(0), TwoSpots()
-    prior, learner = SliceProducts.of_draws(rng.normal(size=(2000, 3))), Learner(target, 3)
-    draws = temper(target, prior, 3, learner, rng)
+    problem = Problem(target, 3, None, None, prior=lambda n: (rng.normal(size=(n, 3)), n))
+    draws = temper(problem, Learner(target, 3), rng)
     is_near = np.linalg.norm(draws[:, None] - target.CENTRES, axis=2) < 0.2
     assert is_near.mean(axis=0).min() > 0.2
     assert is_near.any(axis=1).mean() > 0.8

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, log_evidence
-from pymc_ssvn.core.troubles import Kind
+from pymc_ssvn.core.problem import Method
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, warnings_of
 from tests.seeds import generator, shifted
 
@@ -103,19 +103,22 @@ def test_bare_step_leaves_discrete_and_imputed_variables_to_pymc():
     assert_probability(idata.posterior["x"] < 0, 0.35 + 0.3 * special.ndtr(-0.5))
     assert_follows(idata.posterior["rate"], stats.gamma(6, scale=1 / 3))
     assert not warnings_of(idata)
-    assert (idata.sample_stats["chain_kind"] == Kind.TRAJECTORIES).all()  # a pool is slow here
+    assert (idata.sample_stats["chain_kind"] == Method.HMC).all()
     with pytest.raises(ValueError, match="compound"):
         log_evidence(idata)
 
 
 @pytest.mark.slow
-def test_a_funnel_in_a_compound_step_gets_a_pool():
+@pytest.mark.parametrize("moves", ["auto", "mixture"])
+def test_a_funnel_in_a_compound_step(moves):
     with pm.Model() as model:
         log_scale = pm.Normal("log_scale", 0, 1.5)
         pm.Normal("x", 0, pt.exp(log_scale), shape=4)
         pm.Normal("shifted", pm.Bernoulli("k", 0.3))
-    idata = sample(model, draws=600)
-    assert (idata.sample_stats["chain_kind"] == Kind.JUMPS).all()
+    idata = sample(model, SSVN(model=model, moves=moves), draws=600 if moves == "mixture" else 4000)
+    assert (
+        idata.sample_stats["chain_kind"] == (Method.HMC if moves == "auto" else Method.MIXTURE)
+    ).all()
     assert_follows(idata.posterior["log_scale"], stats.norm(0, 1.5))
     assert_follows(idata.posterior["shifted"] - idata.posterior["k"], stats.norm())
 

@@ -1,5 +1,7 @@
 """No mode that the search finds is lost, and its bound on the others holds."""
 
+import logging
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -7,13 +9,13 @@ import pytest
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence
-from pymc_ssvn.chain.hops import Hop
-from pymc_ssvn.chain.move import Candidates
-from pymc_ssvn.core.interface import NO_AXES
-from pymc_ssvn.sampler import carrying
-from pymc_ssvn.search.multistart import Search, find_modes
-from pymc_ssvn.search.scouts import Scouting
-from pymc_ssvn.search.terrain import Sloped
+from pymc_ssvn.chain.metropolis import Candidates
+from pymc_ssvn.core.interface import NO_AXES, Target
+from pymc_ssvn.core.problem import Problem, Settings
+from pymc_ssvn.modes import joining
+from pymc_ssvn.modes.jumps import ModeJump
+from pymc_ssvn.modes.optimisers import ByGradients
+from pymc_ssvn.modes.search import find_modes
 from tests.black_boxes import BlackBox
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, warnings_of
 from tests.seeds import generator
@@ -74,9 +76,15 @@ SETTINGS = ["alone", "black box", *SURROUNDINGS]
 @pytest.mark.parametrize(
     "seed", [pytest.param(x, marks=[pytest.mark.slow] * (x >= 2)) for x in range(8)]
 )
-def test_a_random_posterior(seed):
+def test_a_random_posterior(seed, caplog):
+    caplog.set_level(logging.INFO, logger="pymc_ssvn")
     peaks, setting = Peaks(seed), SETTINGS[seed % len(SETTINGS)]
-    idata, exact = sample(peaks.model(setting)), peaks.exact()
+    idata, exact = sample(model := peaks.model(setting)), peaks.exact()
+    if idata.sample_stats["n_modes"].max() < len(peaks.weights):
+        # A black box gets few starts. A user must be told so, and the advice must work.
+        assert setting == "black box"
+        assert "run again with n_climbs=300" in caplog.text
+        idata = sample(model, SSVN(model=model, n_climbs=300))
     assert not warnings_of(idata)
     draws, due = idata.posterior["x"].values, peaks.terms(exact).argmax(axis=-1)
     assert_follows(draws, exact, least_ess=100)
@@ -123,6 +131,27 @@ def test_modes_that_differ_in_a_scale_too():
     assert not warnings_of(idata)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_funnels_neck_is_no_mode_and_no_start_is_lost_in_it(seed):
+    errors = np.linspace(8, 16, 7)
+    with pm.Model() as model:
+        effect = pm.Normal("effect", pm.Normal("mean", 0, 5), pm.HalfCauchy("spread", 5), shape=7)
+        pm.Normal("y", effect, errors, observed=generator(seed).normal(4, errors))
+    idata = sample(model, chains=4, random_seed=seed)
+    assert idata.sample_stats["n_modes"].max() == 1
+    assert str(diagnose(idata)).startswith("No problem found.")
+
+
+def test_a_funnel_does_not_hide_two_modes():
+    with pm.Model() as model:
+        mean = pm.Normal("mean", 0, 3)
+        pm.Normal("square", mean**2, 0.5, observed=9)
+        pm.Normal("effect", mean, pm.HalfNormal("spread"), shape=5)
+    idata = sample(model)
+    assert idata.sample_stats["n_modes"].max() == 2
+    assert_probability(idata.posterior["mean"] > 0, 0.5)
+
+
 def two_roots(reading):
     x = pm.Normal("x", 0, 3)
     pm.Normal("square", x**2, 0.5, observed=9)
@@ -139,13 +168,13 @@ def test_no_walker_starts_in_a_mode_that_has_no_mass():
     assert not warnings_of(idata)
 
 
-def no_hop(self, walkers, rows, rng):
+def no_jump(self, walkers, rows, rng):
     return Candidates(walkers.position, walkers.logp, None, np.full(len(rows), -np.inf))
 
 
 def test_a_light_mode_that_no_move_reaches_is_named(monkeypatch):
     """It holds 1% of the probability."""
-    monkeypatch.setattr(Hop, "__call__", no_hop)
+    monkeypatch.setattr(ModeJump, "__call__", no_jump)
     with pm.Model() as model:
         two_roots(reading=3.07)
     idata = sample(model, draws=100)
@@ -155,7 +184,7 @@ def test_a_light_mode_that_no_move_reaches_is_named(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_compound_step_hops_and_is_checked(monkeypatch):
+def test_a_compound_step_jumps_and_is_checked(monkeypatch):
     with pm.Model() as model:
         two_roots(reading=0)
         pm.Bernoulli("coin", 0.5)
@@ -164,16 +193,14 @@ def test_a_compound_step_hops_and_is_checked(monkeypatch):
     assert_probability(idata.posterior["x"] > 0, 0.5, least_ess=100)
     assert diagnose(idata).modes[1].weight > 0.3
 
-    monkeypatch.setattr(Hop, "__call__", no_hop)
-    monkeypatch.setattr(carrying, "unjoined_mode", lambda *_: None)  # so only the draws can tell
+    monkeypatch.setattr(ModeJump, "__call__", no_jump)
+    monkeypatch.setattr(joining, "unjoined_mode", lambda *_: None)  # so only the draws can tell
     report = diagnose(sample(model, step, draws=500, chains=1))
     assert any("The mode that the chain lacks" in problem for problem in report.problems)
 
 
-class Cells:
+class Cells(Target):
     """Each centre's basin is the part of the unit cube that is nearest to it."""
-
-    n_curvatures, gradient_calls, bounded = 1, 1, NO_AXES
 
     def __init__(self, centres):
         self.centres = centres
@@ -196,11 +223,12 @@ def missed_and_bound(seed):
     def starts(n):
         return rng.random((n, 3)), 0
 
-    search = Search(starts, starts(2), 1, lambda: Scouting(starts(30)[0], 30, 30, 0))
-    terrain = Sloped(target, np.full(3, 0.5), np.full(3, 0.002), NO_AXES)
-    modes = find_modes(terrain, search, NO_AXES, rng)
-    is_found = np.isin(target.basins(starts(4000)[0]), target.basins(modes.ends.position))
-    return 1 - is_found.mean(), modes.reach.missable_share
+    settings = Settings(2, None, n_climbs=30, is_search_wide=False)
+    problem = Problem(target, 3, settings, starts, prior=lambda n: (starts(n)[0], n))
+    optimiser = ByGradients(target, np.full(3, 0.5), np.full(3, 0.002), NO_AXES)
+    modes = find_modes(problem, optimiser, starts(2), rng)
+    is_found = np.isin(target.basins(starts(4000)[0]), target.basins(modes.optima.position))
+    return 1 - is_found.mean(), modes.search.missable_share
 
 
 @pytest.mark.slow

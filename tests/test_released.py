@@ -22,7 +22,7 @@ STORED = Path(__file__).parent / "stored"
 API = {
     "step.SSVN": (
         "vars",
-        "n_particles n_climbs correction step_size damping curvature solver init init_spread "
+        "moves n_particles n_climbs correction step_size damping curvature solver init init_spread "
         "executor checkpoint model rng compile_kwargs initial_point blocked",
     ),
     "particles.sample_particles": (
@@ -95,7 +95,7 @@ def test_a_stored_result_opens(name, stored_model, tmp_path):
     assert len(plot_ensemble(idata).axes[1].lines[1].get_xdata()) == 320
     report = diagnose(idata)
     assert report.ess > 200
-    said = "recorded neither its warnings nor its search" if "v1" in name else "climbed from "
+    said = "recorded neither its warnings nor its search" if "v1" in name else "optimised from "
     assert said in " ".join(str(report).split())
     more = sample(stored_model, SSVN(model=stored_model, init=idata))
     assert_follows(more.posterior["rate"], stats.gamma(5, scale=1 / 4))

@@ -2,6 +2,7 @@
 
 import gc
 import tracemalloc
+from dataclasses import replace
 from functools import cache
 
 import arviz as az
@@ -11,21 +12,22 @@ import xarray as xr
 from scipy import signal, stats
 
 from pymc_ssvn import log_evidence
-from pymc_ssvn.chain.multilevel import Multilevel
-from pymc_ssvn.core.troubles import Kind, is_stuck
-from pymc_ssvn.health.paths import drifting_axis, stranded_axis
-from pymc_ssvn.sampler.mixing import mixing_of
+from pymc_ssvn.chain.mixing import mixing_of
+from pymc_ssvn.checks.paths import drifting_axis, stranded_axis
+from pymc_ssvn.core.problem import Hierarchy, Method
+from pymc_ssvn.core.troubles import is_stuck
+from pymc_ssvn.laplace.kernel import OneBlock
 from tests.checks import LIMIT
 from tests.seeds import generator
-from tests.targets import Banana, Groups, Logistic, adaptation_of, banana_sampler, sampler_on, take
+from tests.targets import Banana, Groups, Logistic, banana_sampler, sampler_on, take, tuned_for
 
-LEVELS = {"scales": np.arange(1), "funnel_scales": np.arange(1), "n_in_funnels": 30}
+HIERARCHY = Hierarchy(hyperparameters=np.arange(1), funnel_scales=np.arange(1), n_in_funnels=30)
 # For each kind of chain: a warm-up, the log evidence, and the mean of the first two coordinates.
 CASES = {
-    Kind.JUMPS: (lambda seed: adaptation_of(Banana(), 2, seed), np.log(np.pi), (0, 1)),
-    Kind.TRAJECTORIES: (lambda seed: adaptation_of(Logistic(), 70, seed), 0, (0, 0)),
-    Kind.MULTILEVEL: (
-        lambda seed: adaptation_of(Groups(30), 32, seed, local_steps=False, **LEVELS),
+    Method.MIXTURE: (lambda seed: tuned_for(Banana(), 2, seed), np.log(np.pi), (0, 1)),
+    Method.HMC: (lambda seed: tuned_for(Logistic(), 70, seed), 0, (0, 0)),
+    Method.LAPLACE: (
+        lambda seed: tuned_for(Groups(30), 32, seed, Method.LAPLACE, hierarchy=HIERARCHY),
         np.log(2 * np.pi),
         (0, 0),
     ),
@@ -34,15 +36,15 @@ CASES = {
 
 @cache
 def warmed_up(kind, seed):
-    adaptation = CASES[kind][0](seed)
-    assert adaptation.kind is kind
-    return adaptation
+    tuned = CASES[kind][0](seed)
+    assert tuned.stats.chain_kind is kind
+    return tuned
 
 
 @cache
 def many_runs(kind):
     """Each is one chain. Five share a warm-up."""
-    n_runs = 60 if kind is Kind.MULTILEVEL else 150
+    n_runs = 60 if kind is Method.LAPLACE else 150
     return [take(sampler_on(warmed_up(kind, i // 5), 1000 + i, i % 5), 1000) for i in range(n_runs)]
 
 
@@ -56,16 +58,18 @@ def test_the_ensemble_ignores_the_chain():
     first, second = banana_sampler(1, chain_seed=2), banana_sampler(1, chain_seed=3)
     second.resume_from(np.array([6.0, 36.0]))
     assert not np.array_equal(take(first, 1500).position, take(second, 1500).position)
-    assert np.array_equal(first.adaptation.ensemble.position, second.adaptation.ensemble.position)
-    assert np.array_equal(
-        first.adaptation.pool.proposal.weights, second.adaptation.pool.proposal.weights
-    )
+    assert np.array_equal(first.particles, second.particles)
+    assert np.array_equal(*(x.tuned.plan.moves[0].proposal.weights for x in (first, second)))
 
 
-@pytest.mark.parametrize(("kind", "n_walkers"), [(Kind.JUMPS, 1), (Kind.TRAJECTORIES, 16)])
+@pytest.mark.parametrize(("kind", "n_walkers"), [(Method.MIXTURE, 1), (Method.HMC, 16)])
 def test_walkers_start_at_different_states(kind, n_walkers):
-    adaptation, rng = warmed_up(kind, 0), generator(0)
-    starts = np.vstack([adaptation.starts(number, n_walkers, rng)[0] for number in range(8)])
+    samplers = [
+        sampler_on(replace(tuned, plan=replace(tuned.plan, burn_in=0)), 0, number)
+        for tuned in [warmed_up(kind, 0)]
+        for number in range(8)
+    ]
+    starts = np.vstack([sampler.chain.walkers.position for sampler in samplers])
     assert len(np.unique(starts, axis=0)) == 8 * n_walkers
 
 
@@ -73,7 +77,7 @@ def test_walkers_start_at_different_states(kind, n_walkers):
 @pytest.mark.slow
 def test_the_evidence_is_within_its_error_bar(kind):
     exact, errors = CASES[kind][1], []
-    assert abs(warmed_up(kind, 0).plan(False).log_evidence - exact) < 3  # `log_excess` is centred
+    assert abs(warmed_up(kind, 0).plan.log_evidence - exact) < 3  # `log_excess` is centred
     for run in many_runs(kind)[:40]:
         columns = {
             name: (("chain", "draw"), x[None]) for name, x in run._asdict().items() if x.ndim == 1
@@ -92,11 +96,9 @@ def test_reported_mcse_matches_the_spread_over_runs(kind):
         assert_standard((draws.mean(axis=1) - truth) / np.sqrt(np.mean(mcse**2)))
 
 
-def test_a_multilevel_walker_whose_residual_is_stuck_counts_that(monkeypatch):
-    sampler = sampler_on(warmed_up(Kind.MULTILEVEL, 0), 0)
-    monkeypatch.setattr(
-        Multilevel, "_renew", lambda self, walkers, *_: np.zeros(len(walkers), bool)
-    )
+def test_a_one_block_walker_whose_residual_is_stuck_counts_that(monkeypatch):
+    sampler = sampler_on(warmed_up(Method.LAPLACE, 0), 0)
+    monkeypatch.setattr(OneBlock, "_renew", lambda self, walkers, *_: np.zeros(len(walkers), bool))
     draws = take(sampler, 60)
     assert draws.jump_acceptance[-1] > 0.3
     assert is_stuck(draws.draws_since_move[-1], 60)

@@ -99,12 +99,12 @@ def test_in_a_terminal(folder):
     assert child.exitcode == 0, text
     assert_warnings_remain(text)
     assert text.count("Progress") == 2  # no frame of the bar was left behind
-    assert "jumps" in text  # what warm-up chose
+    assert "mixture" in text  # what warm-up chose
 
 
 @pytest.mark.parametrize(
     ("call", "stage"),
-    [("pm.sample(step=SSVN(), cores=2)", "searching"), ("sample_particles()", "Climbing")],
+    [("pm.sample(step=SSVN(), cores=2)", "searching"), ("sample_particles()", "Searching")],
 )
 def test_a_slow_start_shows_its_calls_and_heeds_ctrl_c(call, stage, folder):
     with terminal(SLOW_PROGRAM + call, folder) as (child, frames):

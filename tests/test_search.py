@@ -34,7 +34,7 @@ def test_a_root_far_from_the_initial_point(two_roots):
     assert report.ok
     assert sorted(round(mode.location["x"]) for mode in report.modes) == [-70, 3]
     assert report.modes[1].weight == pytest.approx((idata.posterior["x"] < -30).mean())
-    assert f"climbed from {idata.sample_stats['n_climbs'].max().item():,}" in str(report)
+    assert f"optimised from {idata.sample_stats['n_climbs'].max().item():,}" in str(report)
 
 
 def test_hundreds_of_minor_modes_keep_their_share():
@@ -108,8 +108,8 @@ def test_a_narrow_mode_that_few_prior_draws_lead_to():
     step = SSVN(model=model)
     idata = sample(model, step)
     assert_probability(idata.posterior["is_narrow"], weight)
-    # One scout in 2,000 was the first to reach a mode.
-    assert "at most 0.24% of the prior leads" in " ".join(str(diagnose(idata)).split())
+    # One start in 2,000 or more was the first to reach a mode.
+    assert 0 < idata.sample_stats["missable_share"].max() < 0.0024
     runs = (sample(model, step, draws=1, tune=0, chains=1, random_seed=seed) for seed in range(20))
     assert sum(run.sample_stats["n_modes"].item() == 2 for run in runs) >= 19
 

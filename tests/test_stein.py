@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist, squareform
 
-from pymc_ssvn.core.interface import Points
+from pymc_ssvn.core.interface import Points, Target
 from pymc_ssvn.stein import flows
 from pymc_ssvn.stein.hessian import SteinHessian
 from pymc_ssvn.stein.kernels import Kernel, median_bandwidth
 from pymc_ssvn.stein.solvers import SOLVERS, Cholesky, ConjugateGradients
-from pymc_ssvn.stein.update import SteinUpdate
+from pymc_ssvn.stein.update import SteinUpdate, Whitened, robust_mean
 from tests.seeds import generator
 
 N, DIM, DAMPING, STEP = 6, 3, 0.3, 0.1
@@ -64,6 +64,10 @@ def random_points(seed, n=N, dim=DIM):
     roots = rng.normal(size=(n, dim, dim))
     curvature = roots @ roots.mT / dim + 0.1 * np.eye(dim)
     return Points(rng.normal(size=(n, dim)), np.zeros(n), rng.normal(size=(n, dim)), curvature)
+
+
+def whitened_by(points):
+    return Whitened(Target(), robust_mean(points.curvature))
 
 
 def gaussian_kernel(metric, bandwidth):
@@ -124,7 +128,9 @@ def test_the_ensembles_update_is_the_papers_with_unitless_damping():
     metric = points.curvature.mean(axis=0)
     paper = Paper(points, gaussian_kernel(metric, DIM), DAMPING * metric)
     update = SteinUpdate(STEP, DAMPING, "cholesky")
-    drift, covariance = drift_and_covariance(lambda rng: update.displacement(points, rng))
+    drift, covariance = drift_and_covariance(
+        lambda rng: update.displacement(whitened_by(points), points, rng)
+    )
     assert_allclose(drift, STEP * paper.svn, atol=1e-9)
     assert_allclose(covariance, STEP * (2 - STEP) * paper.D, atol=1e-9)
 
@@ -148,7 +154,7 @@ def test_fourier_features_tend_to_the_gaussian_kernel():
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_coinciding_particles_do_not_break_the_solvers(solver):
     points = random_points(3)[np.zeros(N, dtype=int)]
-    move = SteinUpdate(STEP, 0.0, solver).displacement(points, generator(0))
+    move = SteinUpdate(STEP, 0.0, solver).displacement(whitened_by(points), points, generator(0))
     assert np.abs(move).max() < 10
 
 

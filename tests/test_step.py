@@ -34,7 +34,7 @@ def test_defaults(regression, regression_step, capsys, monkeypatch):
     with regression:
         idata = pm.sample(step=regression_step, random_seed=shifted(1))
     assert_right(idata)
-    assert "Jump accept" in capsys.readouterr().out
+    assert "Accepted" in capsys.readouterr().out
     assert list(idata.posterior["mu"].group) == ["a", "b"]
     assert (az.summary(idata)["r_hat"].astype(float) <= 1.01).all()
 
@@ -46,8 +46,7 @@ def test_statistics(regression):
     point = {"mu": last["mu"].values, "rate_log__": np.log(last["rate"].values)}
     logp = regression.compile_logp(mode="FAST_COMPILE")(point)
     assert found["lp"][0, -1].item() == pytest.approx(logp)
-    for name in ("jump_acceptance", "local_acceptance"):
-        assert 0.3 < found[name].mean() <= 1
+    assert 0.3 < found["jump_acceptance"].mean() <= 1
     assert found["n_logp"].sum() > 0
     for name in ("n_logp", "n_grad", "n_hessian"):
         assert idata.warmup_sample_stats[name].sum() > 0
@@ -173,6 +172,7 @@ def test_options_keep_the_posterior(regression, options):
         ("curvature", np.eye(3)),
         ("curvature", lambda z: np.eye(2)),
         ("solver", "lu"),
+        ("moves", "nuts"),
         ("init", "map"),
         ("init", {"mu": 0}),
         ("init_spread", 0),

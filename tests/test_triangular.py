@@ -8,11 +8,10 @@ import pytest
 from pymc.distributions.transforms import circular
 from scipy import stats
 
-from pymc_ssvn import SSVN, diagnose, log_evidence
+from pymc_ssvn import diagnose, log_evidence
 from pymc_ssvn.core.angles import OneTurn
-from pymc_ssvn.proposal.triangular import Chart
-from pymc_ssvn.proposal.triangular_fit import fit_triangular
-from tests.black_boxes import BlackBox
+from pymc_ssvn.mixture.triangular import Chart
+from pymc_ssvn.mixture.triangular_fit import fit_triangular
 from tests.checks import LIMIT, assert_follows, sample, target_of
 from tests.seeds import generator
 
@@ -76,17 +75,3 @@ def test_a_winding_ridge_is_one_mode(helix):
     assert found.ok
     assert len(found.modes) == 1
     assert abs(evidence.value + np.log(4 * np.pi)) < LIMIT * evidence.se
-
-
-@pytest.mark.slow
-def test_a_costly_warm_up_is_shorter_for_fewer_draws():
-    with pm.Model() as model:
-        bent = BlackBox(lambda x: -((x[1] - x[0] ** 2) ** 2) / 0.02)
-        pm.Potential("bent", bent(pm.Normal("x", 0, [1, 10])))
-    step = SSVN(model=model)
-    runs = [
-        sample(model, step, draws=n, chains=1, discard_tuned_samples=False) for n in (500, 5000)
-    ]
-    short, long = (int(run.warmup_sample_stats["n_logp"].sum()) for run in runs)
-    assert short < long
-    assert_follows(runs[0].posterior["x"][..., 0], stats.norm(0, 1.02**-0.5))

@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_ssvn import SSVN, as_default, log_evidence
 from pymc_ssvn.adapter.sharing import _write_whole
+from pymc_ssvn.core.problem import Method
 from pymc_ssvn.core.threads import single_blas_thread
-from pymc_ssvn.core.troubles import Kind
 from tests.black_boxes import BlackBox, model_of
-from tests.checks import LIMIT, QUIETLY, kind_of, sample
+from tests.checks import LIMIT, QUIETLY, method_of, sample
 from tests.seeds import generator, shifted
 
 
@@ -33,13 +33,13 @@ def groups(n, centred):
 
 @pytest.mark.parametrize(
     ("n", "centred", "kind"),
-    [(3, False, Kind.JUMPS), (85, False, Kind.TRAJECTORIES), (85, True, Kind.MULTILEVEL)],
+    [(3, False, Method.MIXTURE), (85, False, Method.HMC), (85, True, Method.LAPLACE)],
 )
 def test_a_pickled_step_gives_the_same_draws(n, centred, kind):
-    step = SSVN(model=(model := groups(n, centred)), n_climbs=20)
+    step = SSVN(model=(model := groups(n, centred)), n_climbs=20, moves=kind.name.lower())
     copies = cloudpickle.loads(cloudpickle.dumps((model, step)))
     first, second = (sample(*pair, draws=130, chains=1) for pair in ((model, step), copies))
-    assert kind_of(first) is kind
+    assert method_of(first) is kind
     np.testing.assert_array_equal(first.posterior["x"], second.posterior["x"])
 
 

@@ -1,6 +1,7 @@
 """A chain of many walkers is their paths end to end, and hides nothing."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -9,11 +10,11 @@ from scipy import stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence
 from pymc_ssvn.chain.chain import Chain
-from pymc_ssvn.core.troubles import Kind
+from pymc_ssvn.core.interface import States
+from pymc_ssvn.core.problem import Method
+from pymc_ssvn.hmc import tuning
 from pymc_ssvn.model.engine.prior_draws import _Conditional
-from pymc_ssvn.sampler import trajectory_adaptation
-from pymc_ssvn.sampler.trajectory_adaptation import TrajectoryAdaptation
-from tests.checks import assert_follows, kind_of, sample, warnings_of
+from tests.checks import assert_follows, method_of, sample, warnings_of
 from tests.seeds import generator
 
 
@@ -30,7 +31,7 @@ def whole(wide):
 
 
 def test_a_chain_is_long_paths_end_to_end(whole):
-    assert kind_of(whole) is Kind.TRAJECTORIES
+    assert method_of(whole) is Method.HMC
     for walkers in whole.sample_stats["walker"].values:
         assert (np.diff(walkers) >= 0).all()
         assert np.bincount(walkers).tolist() == [63] * 15 + [55]
@@ -71,14 +72,15 @@ def test_ctrl_c_keeps_every_walkers_draws_so_far(wide, whole, monkeypatch):
 
 def test_a_burn_in_that_is_cut_short_is_flagged(wide, monkeypatch):
     """Its walkers all start far out on one axis, so R-hat has nothing to compare."""
-    starts = TrajectoryAdaptation.starts
+    tune = tuning.tune
 
-    def far_starts(self, *args):
-        position = starts(self, *args)[0] + 80 * (np.arange(80) == 3)
-        return position, self.target.logp(position)
+    def with_far_starts(*args, **options):
+        tuned = tune(*args, **options)
+        position = tuned.starts.position + 50 * (np.arange(80) == 3)
+        starts = States(position, tuned.target.logp(position))
+        return replace(tuned, starts=starts, plan=replace(tuned.plan, burn_in=1))
 
-    monkeypatch.setattr(TrajectoryAdaptation, "starts", far_starts)
-    monkeypatch.setattr(trajectory_adaptation, "BURN_IN", 1)
+    monkeypatch.setattr(tuning, "tune", with_far_starts)
     idata = sample(*wide)
     assert 0.01 < (idata.posterior["x"][..., 3] > 10).mean() < 0.06  # where none belong
     assert ["did not settle along 'x'" in text for text in warnings_of(idata)] == [True, True]

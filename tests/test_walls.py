@@ -10,7 +10,7 @@ from pymc.exceptions import SamplingError
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose
-from pymc_ssvn.health.balance import Balance
+from pymc_ssvn.checks.balance import Balance
 from pymc_ssvn.model.engine.reference import Reference
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, assert_probability, sample, total, warnings_of
@@ -66,7 +66,7 @@ def test_a_wall_of_the_models_own_is_named(setting, caplog):
         )
         if setting == "compound":
             pm.Normal("y", pm.Bernoulli("k", 0.5))
-    idata = sample(model)
+    idata = sample(model, draws=3000 if setting == "compound" else 1000)
     assert_follows(idata.posterior["x"][..., 1], stats.truncnorm(-0.5, np.inf, 3), least_ess=100)
     assert not warnings_of(idata)
     assert str(diagnose(idata)).startswith("The draws lie against a boundary near x[1] = 2.5")

@@ -9,11 +9,11 @@ import pytest
 from pymc.exceptions import SamplingError
 
 from pymc_ssvn import SSVN, diagnose
+from pymc_ssvn.chain import mixing
 from pymc_ssvn.chain.chain import Chain
-from pymc_ssvn.chain.steps import Rescues
+from pymc_ssvn.mixture.history import History
+from pymc_ssvn.mixture.local_steps import LocalSteps
 from pymc_ssvn.model.calls.audit import Audit
-from pymc_ssvn.sampler.history import History
-from pymc_ssvn.sampler.trajectory_adaptation import TrajectoryAdaptation
 from tests.checks import assert_probability, sample, warnings_of
 from tests.seeds import generator
 
@@ -51,7 +51,7 @@ def test_improper_posterior(build):
 
 def test_unsettled_warm_up(regression, regression_step, monkeypatch, caplog):
     monkeypatch.setattr(History, "is_ready", lambda *_: False)
-    monkeypatch.setattr(TrajectoryAdaptation, "is_ready", False)
+    monkeypatch.setattr(mixing, "_is_split", lambda _: True)
     [message] = warnings_of(sample(regression, regression_step, chains=1))
     assert "did not settle" in message
     assert "`tune`" in message
@@ -65,7 +65,7 @@ def test_stuck_chain(regression, regression_step, monkeypatch):
         chain.walkers.logp[:] = chain.walkers.log_weight[:] = 1e3
         return run(chain, *args)
 
-    monkeypatch.setattr(Rescues, "_step", lambda *_: None)
+    monkeypatch.setattr(LocalSteps, "_step", lambda *_: None)
     monkeypatch.setattr(Chain, "run", from_a_spike)
     monkeypatch.setattr(Audit, "review_draws", lambda *_: None)  # which would see the false logp
     idata = sample(regression, regression_step)
@@ -82,11 +82,11 @@ def test_a_ridge_too_tangled_to_cover():
         pm.Potential("ridge", -10 * (x[0] - 1) ** 2 - 20 * ((x[1:] - parents**2) ** 2).sum())
     report = diagnose(sample(model, SSVN(model=model, n_particles=8)))
     assert any("a tail may be missing" in problem for problem in report.problems)
-    assert all("Raise `n_particles`" in advice for advice in report.advice)
+    assert all("or reparameterize" in advice for advice in report.advice)
 
 
 def curved_modes(waves):
-    """Each is a curve in each of 20 planes, which no component of the pool can follow."""
+    """Each is a curve in each of 20 planes, which no component of the mixture can follow."""
     with pm.Model() as model:
         x, y = pm.Flat("x", shape=20), pm.Flat("y", shape=20)
         u = pt.stack([x - 4, -x - 4])

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Index
-from pymc_ssvn.core.troubles import LARGEST_EXPONENT, USUAL_DRAWS, Trouble
-from pymc_ssvn.core.work import SECOND
-from pymc_ssvn.health.balance import Balance, Finding
-from pymc_ssvn.health.signs import Found
+from pymc_ssvn.checks.balance import Balance, Finding
+from pymc_ssvn.core.cost import COSTLY
+from pymc_ssvn.core.interface import Array, Index, States
+from pymc_ssvn.core.problem import RunawayError
+from pymc_ssvn.core.troubles import LARGEST_EXPONENT, NOTICEABLE_MASS, USUAL_DRAWS, Found, Trouble
 from pymc_ssvn.model.target import ModelTarget
 
 FEWEST_INSPECTED = 100  # draws; fewer can show nothing
-INSPECTION_WORK = SECOND / 100  # which a costly model's fewest draws may exceed
+NEARLY_LOST = 0.05  # of logp to rounding, at a draw near the points that are ruled out for that
 
 
 class Inspection:
@@ -23,19 +23,19 @@ class Inspection:
         self._target, self._n_wanted = target, min(n_draws, USUAL_DRAWS)
         self._data = target.backend.fingerprint
         self._draws: list[tuple[Array, float, list[np.ndarray]]] = []
-        self._is_done = n_draws < FEWEST_INSPECTED
+        self._is_done = n_draws < 1
         self.boundary: Finding | None = None
 
-    def review(self, position: Array, logp: Array) -> Found:
+    def review(self, draws: States) -> Found:
         """Take in draws that were just made, and return what is wrong if the test is due."""
         if self._is_done or self._data != self._target.backend.fingerprint:
             return {}
         context = self._target.backend.context
-        self._draws += [(x, lp, context) for x, lp in zip(position, logp, strict=True)]
+        self._draws += [(x, lp, context) for x, lp in zip(draws.position, draws.logp, strict=True)]
         if len(self._draws) < self._n_wanted:
             return {}
-        self._is_done, found = True, Found()
-        for finding in self._findings():
+        self._is_done, found = True, self._at_rounding()
+        for finding in self._findings() if len(self._draws) >= FEWEST_INSPECTED else ():
             is_extreme = abs(finding.draw[finding.axis]) > LARGEST_EXPONENT
             if is_extreme and finding.axis in self._target.layout.exponents:
                 found[Trouble.IMPROPER] = finding.axis
@@ -46,11 +46,27 @@ class Inspection:
         self._draws = []
         return found
 
+    def _at_rounding(self) -> Found:
+        """Look for draws that crowd against the points whose logp is lost to rounding.
+
+        Those are ruled out, which can make an improper posterior look proper.
+        """
+        position = np.array([x for x, _, _ in self._draws])
+        is_near = self._target.backend.rounding(position) > NEARLY_LOST
+        if is_near.mean() < NOTICEABLE_MASS:
+            return {}
+        reach, exponents = np.abs(position[is_near]).mean(axis=0), self._target.layout.exponents
+        log_reach = np.log1p(reach)
+        log_reach[exponents] = reach[exponents]
+        if is_near.mean() > 1 / 2:
+            raise RunawayError(int(log_reach.argmax()))
+        return {Trouble.IMPROPER: int(log_reach.argmax())}
+
     def _findings(self) -> list[Finding]:
         target = self._target
         positions, logps, _ = zip(*self._draws, strict=True)
         position, n = np.array(positions), len(positions)
-        n_rows = int(np.clip(INSPECTION_WORK / target.cost.point, FEWEST_INSPECTED, n))
+        n_rows = int(np.clip(FEWEST_INSPECTED * COSTLY / target.cost.point, FEWEST_INSPECTED, n))
         rows = np.linspace(0, n - 1, n_rows).astype(int)
         axes = np.arange(target.layout.dim)
         kinds = np.isin(axes, target.layout.exponents), np.isin(axes, target.layout.angles)

@@ -52,4 +52,4 @@ def dynamics_of(
         options.check_number("step_size", step_size)
     if correction is not None and method != "ssvn":
         raise ValueError(f'`correction` applies to method="ssvn", not to {method!r}.')
-    return Dynamics(method, solver, kernel, step_size, damping, correction)
+    return Dynamics(method, SOLVERS[solver], kernel, step_size, damping, correction)

@@ -4,78 +4,52 @@ import logging
 import os
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from pymc_ssvn.adapter.initialisation import Initialisation
 from pymc_ssvn.adapter.request import Request
 from pymc_ssvn.adapter.sharing import SharedWarmUp, warm_up_seed
+from pymc_ssvn.adapter.starts import Init, Starts
 from pymc_ssvn.adapter.status import Status
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import LOG_LARGEST
-from pymc_ssvn.core.troubles import (
-    LARGEST_MISSABLE_SHARE,
-    NO_TROUBLE,
-    USUAL_CHAINS,
-    USUAL_DRAWS,
-    Trouble,
-)
+from pymc_ssvn.core.problem import Hierarchy, Method, Problem, RunawayError, Settings
+from pymc_ssvn.core.troubles import LARGEST_MISSABLE_SHARE, Trouble
+from pymc_ssvn.method import Tuned
 from pymc_ssvn.model.calls.audit import Discrepancy
 from pymc_ssvn.model.graph.layout import Point
-from pymc_ssvn.model.graph.scales import Levels
 from pymc_ssvn.model.target import ModelTarget
-from pymc_ssvn.sampler.adaptation import RunawayError
+from pymc_ssvn.modes.noise import borders_on_noise
+from pymc_ssvn.modes.starts import NoFiniteStartError
+from pymc_ssvn.recipe import warm_up
 from pymc_ssvn.sampler.block import Block
 from pymc_ssvn.sampler.flow import FlowSampler
-from pymc_ssvn.sampler.problem import RUN_DRAWS, Problem
 from pymc_ssvn.sampler.sampler import Sampler, WarmedUp
-from pymc_ssvn.sampler.settings import Settings
-from pymc_ssvn.sampler.warm_up import warm_up
-from pymc_ssvn.search.findings import Findings
-from pymc_ssvn.search.noise import borders_on_noise
-from pymc_ssvn.search.start import NoFiniteStartError
-from pymc_ssvn.stein.dynamics import Dynamics
+from pymc_ssvn.stein.update import SteinUpdate
 
-AUDITED_STATES = 16  # they show which of the points that were ruled out lie nearest
+THOROUGH = 300  # starts, which bring the share of the prior that could hide a mode to about 1%
 SHORT_SEARCH = (
     "SSVN found {n} modes, and its search was too short to rule out more: up to {share:.0%} of the "
-    "prior could lead to one. To check, run again with n_climbs={n_climbs}."
+    f"prior could lead to one. To check, run again with n_climbs={THOROUGH}."
 )
 NOISE = (
     "SSVN found places where logp is rounding noise, and does not count them as modes. If they "
     "could matter, compute logp there in a way that loses less precision."
 )
-THOROUGH = 300  # climbs, which bring that share down to about 1%
-
-
-class _MisevaluatedError(Exception):
-    pass
-
-
-def _raise_for(discrepancy: Discrepancy | None) -> None:
-    if discrepancy is not None:
-        raise _MisevaluatedError(discrepancy)
-
-
-def _doubts_about(findings: Findings) -> list[tuple[int, str]]:
-    """Where there are several modes, another is likely enough to speak up without being asked."""
-    n, reach = len(findings.centres), findings.reach
-    is_short = 0 < reach.n_draws < THOROUGH and reach.missable_share > LARGEST_MISSABLE_SHARE
-    if n == 1 or not is_short or findings.is_in_doubt:
-        return []
-    line = SHORT_SEARCH.format(n=n, share=reach.missable_share, n_climbs=THOROUGH)
-    return [(logging.INFO, line)]
+UNUSED_OPTIONS = (
+    "SSVN samples this model by HMC, on which {names} has no effect. For the sSVN particles, pass "
+    'moves="mixture".'
+)
 
 
 @dataclass
 class Samplers:
-    """With `dynamics`, the draws are the paper's own."""
+    """Makes samplers. `given` are the options of the particles that the user has set."""
 
     target: ModelTarget
-    initialisation: Initialisation
-    levels: Levels
-    dynamics: Dynamics | None
+    init: Init
+    hierarchy: Hierarchy
+    given: list[str]
     shared: SharedWarmUp
     status: Status
     chain: int = 0  # the number of the latest
@@ -88,106 +62,117 @@ class Samplers:
     def new(
         self, point: Point, settings: Settings, rng: np.random.Generator, request: Request
     ) -> Sampler | FlowSampler:
+        """Make the sampler of a chain that starts at `point`."""
         target = self.target
         target.calls.n_threads = request.chain_threads
         if target.calls.checkpoint is not None and not request.has_seed:
             rng = target.calls.checkpoint.resumed(rng)
-        # Separate streams keep the ensemble independent of the chain.
-        ensemble_rng, chain_rng = map(np.random.default_rng, rng.integers(2**63, size=(2, 2)))
+        # Separate streams keep the particles independent of the chain.
+        tuning_rng, chain_rng = map(np.random.default_rng, rng.integers(2**63, size=(2, 2)))
         start = {name: value.copy() for name, value in point.items()}  # PyMC reuses its arrays
         is_shared = not target.is_conditional
-        seed, chain = warm_up_seed(rng, target.layout.flatten(start), is_shared)
-        self.status.begin_chain(chain)
-        self.chain = chain
-        if self.dynamics:
-            problem = self._problem(start, ensemble_rng)
-            return FlowSampler(problem, settings.n_particles, self.dynamics, ensemble_rng)
-
-        if target.calls.checkpoint is not None:  # or a longer run could not reuse a shorter one
-            request = request._replace(draws=USUAL_DRAWS)
+        seed, self.chain = warm_up_seed(rng, target.layout.flatten(start), is_shared)
+        self.status.begin_chain(self.chain)
+        if isinstance(update := settings.update, SteinUpdate) and not update.is_rough:
+            return FlowSampler(
+                self._problem(start, settings, request, tuning_rng), update, tuning_rng
+            )
 
         def own_warm_up() -> WarmedUp:
             target.calls.n_threads = request.warm_up_threads if is_shared else request.chain_threads
             try:
-                return self._audited(start, settings, seed, request)
-            except _MisevaluatedError as error:
-                target.defer_to_pymc(error.args[0])
-                return self._audited(start, settings, seed, request)
+                while isinstance(
+                    result := self._audited(start, settings, request, seed), Discrepancy
+                ):
+                    target.defer_to_pymc(result)
+                return result
             finally:
                 target.calls.n_threads = request.chain_threads
 
         meets = is_shared and not self.in_main_process
         return Sampler(
-            partial(self.shared.reuse_or_run, seed, chain, meets, own_warm_up),
-            (ensemble_rng, chain_rng),
-            chain,
+            partial(self.shared.reuse_or_run, seed, self.chain, meets, own_warm_up),
+            (tuning_rng, chain_rng),
+            self.chain,
             request.draws,
-            not is_shared,
             request.patience,
             self.status.announce,
         )
 
     def _audited(
-        self, start: Point, settings: Settings, seed: np.random.SeedSequence, request: Request
-    ) -> WarmedUp:
-        """A warm-up whose values are checked at its starts and at its end, however it ends."""
+        self, start: Point, settings: Settings, request: Request, seed: np.random.SeedSequence
+    ) -> WarmedUp | Discrepancy:
+        """Warm up, and check our values of logp at the start and at the end, however it ends."""
         target, rng, stages = self.target, np.random.default_rng(seed), list[Block]()
-        problem, n_draws = self._problem(start, rng), USUAL_CHAINS * request.draws
-        draw_starts, is_checked = problem.starts, False
-
-        def starts(*arguments: Any) -> tuple[Array, int]:
-            nonlocal is_checked
-            found = draw_starts(*arguments)
-            if not is_checked:
-                is_checked = True
-                _raise_for(target.audit.review_latest())
-            return found
-
-        problem = replace(
-            problem, starts=starts, n_draws=n_draws, patience=request.patience, show=stages.append
-        )
+        problem = self._problem(start, settings, request, rng)
+        problem = replace(problem, show=lambda *state: stages.append(Block.showing(*state)))
         try:
-            adaptation = warm_up(problem, settings, rng)
+            problem.starts(4)  # which also shows whether the gradient works
+            if discrepancy := target.audit.review_latest():
+                return discrepancy
+            tuned = warm_up(problem, rng)
         except (NoFiniteStartError, RunawayError):
-            _raise_for(target.audit.review_latest())
+            if discrepancy := target.audit.review_latest():
+                return discrepancy
             raise
-        position, logp = adaptation.starts(0, AUDITED_STATES, rng)
-        _raise_for(target.audit.review(position, logp))
-        # A uniform likelihood is constant too, between walls.
-        troubles = NO_TROUBLE
-        if not target.audit.ruled_out and target.backend.has_floored_likelihood(
-            position[:3], logp[:3]
+        if discrepancy := target.audit.review(tuned.starts):
+            return discrepancy
+        target.notices += [(logging.INFO, line) for line in self._notices(tuned)]
+        return WarmedUp(tuned, stages, self._troubles(tuned))
+
+    def _notices(self, tuned: Tuned) -> list[str]:
+        lines, modes, search = [], tuned.modes, tuned.modes.search
+        # Where there are several modes, another is likely enough to speak up without being asked.
+        is_short = (
+            0 < search.n_prior_draws < THOROUGH and search.missable_share > LARGEST_MISSABLE_SHARE
+        )
+        if is_short and len(modes) > 1 and not modes.is_in_doubt:
+            lines.append(SHORT_SEARCH.format(n=len(modes), share=search.missable_share))
+        if search.noisy:
+            lines.append(NOISE)
+        # A search by Hessians uses these two.
+        used = {"n_particles", "curvature"} if modes.optima.has_curvature else set()
+        if tuned.stats.chain_kind == Method.HMC and (
+            unused := [x for x in self.given if x not in used]
         ):
-            troubles |= Trouble.FLAT_LIKELIHOOD
-        target.notices.extend(_doubts_about(adaptation.findings))
-        if noisy := adaptation.findings.reach.noisy:
-            target.notices.append((logging.INFO, NOISE))
-            if borders_on_noise(target, adaptation.findings.centres[0], np.array(noisy)):
-                troubles |= Trouble.NOISY
-        if target.is_conditional:
-            target.expect(RUN_DRAWS * adaptation.plan(True).serial_calls)
-        return WarmedUp(adaptation, stages, troubles)
+            lines.append(UNUSED_OPTIONS.format(names=" or ".join(f"`{name}`" for name in unused)))
+        return lines
 
-    def _on_found(self, modes: Array) -> None:
-        """A main mode at the end of floating point's range shows a density that rises for ever."""
-        exponents = self.target.layout.exponents
-        if (reach := np.abs(modes[0, exponents])).max(initial=0) > LOG_LARGEST:
-            raise RunawayError(int(exponents[reach.argmax()]))
-        self.target.guarded.exceptions.protect(modes)
+    def _troubles(self, tuned: Tuned) -> Trouble:
+        """Find what is wrong before any draw is made."""
+        target, found = self.target, Trouble(0) if tuned.is_settled else Trouble.UNSETTLED
+        # A uniform likelihood is constant too, between walls.
+        if not target.audit.ruled_out and target.backend.has_floored_likelihood(tuned.starts[:3]):
+            found |= Trouble.FLAT_LIKELIHOOD
+        noisy = tuned.modes.search.noisy
+        if noisy and borders_on_noise(target, tuned.modes.peaks.position[0], np.array(noisy)):
+            found |= Trouble.NOISY
+        return found
 
-    def _problem(self, start: Point, rng: np.random.Generator) -> Problem:
+    def _problem(
+        self, start: Point, settings: Settings, request: Request, rng: np.random.Generator
+    ) -> Problem:
         target = self.target
         target.begin_warm_up()
+        starts = Starts(self.init, target, start, rng)
         return Problem(
             target,
             target.layout.dim,
-            starts=partial(self.initialisation.starts, target, start, rng),
-            prior=self.initialisation.prior(target, start, rng),
-            meter=target,
-            earlier=self.initialisation.earlier_draws,
+            settings,
+            starts,
+            prior=None if self.init.kind == "jitter" else starts.prior,
+            earlier=self.init.earlier_draws,
             angles=target.layout.angles,
+            hierarchy=self.hierarchy,
             is_conditional=target.is_conditional,
+            patience=request.patience,
             announce=self.status.announce,
             on_found=self._on_found,
-            **self.levels._asdict(),
         )
+
+    def _on_found(self, points: Array) -> None:
+        """Guard the posterior around these points, unless the first shows it to rise for ever."""
+        exponents = self.target.layout.exponents
+        if (reach := np.abs(points[0, exponents])).max(initial=0) > LOG_LARGEST:
+            raise RunawayError(int(exponents[reach.argmax()]))
+        self.target.failures.protect(points)

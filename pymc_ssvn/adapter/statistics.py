@@ -9,24 +9,28 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning
 
 from pymc_ssvn.chain.chain import Draws
+from pymc_ssvn.core.problem import TuningStats
 from pymc_ssvn.core.troubles import name_code
 from pymc_ssvn.model.calls.dispatch import COUNTS
 from pymc_ssvn.model.graph import priors
 from pymc_ssvn.model.graph.layout import Point
 from pymc_ssvn.model.target import ModelTarget
-from pymc_ssvn.sampler.block import EnsembleStats
 
 _DTYPES = {float: np.float64, int: np.int64, bool: bool}
-NO_MISSED_MODE = {"missed_variable": 0, "missed_element": 0, "missed_value": np.nan}
-NO_BOUNDARY = {"boundary_variable": 0, "boundary_element": 0, "boundary_value": np.nan}
+# Where a mode lies that the chain lacks, and a boundary that it meets; as they are with none.
+PLACES = {
+    f"{kind}_{part}": none
+    for kind in ("missed", "boundary")
+    for part, none in (("variable", 0), ("element", 0), ("value", np.nan))
+}
 _INTEGERS = (
     *COUNTS,
     *("draws_since_move", "n_divergent", "walker", "mode", "trouble", "trouble_variable"),
     *("unverified_prior", "other_variable"),
 )
-_KINDS = dict.fromkeys(Draws._fields[1:], float) | EnsembleStats.__annotations__
+_KINDS = dict.fromkeys(Draws._fields[1:], float) | TuningStats.__annotations__
 _KINDS |= dict.fromkeys(_INTEGERS, int) | {"diverging": bool}
-_KINDS |= {name: type(value) for name, value in (NO_MISSED_MODE | NO_BOUNDARY).items()}
+_KINDS |= {name: type(value) for name, value in PLACES.items()}
 
 STATS: dict[str, tuple[type, list | None]] = {
     name: (_DTYPES[kind], []) for name, kind in _KINDS.items()

@@ -12,8 +12,7 @@ from rich.progress import ProgressColumn, Task
 from rich.table import Column
 from rich.text import Text
 
-from pymc_ssvn.core.troubles import Kind
-from pymc_ssvn.sampler.adaptation import Stage
+from pymc_ssvn.core.problem import Method, Stage
 
 MOST_CHAINS = 256
 
@@ -46,8 +45,8 @@ class Status:
     def begin_chain(self, chain: int) -> None:
         self._row, self._stage, self._calls = 2 * (chain % MOST_CHAINS), 0, 0
 
-    def announce(self, stage: Stage, kind: Kind | None) -> None:
-        self._stage = stage + len(Stage) * (kind or 0)
+    def announce(self, stage: Stage, method: Method | None) -> None:
+        self._stage = stage + len(Stage) * (method or 0)
         self.add_calls(0)
 
     def add_calls(self, n: int) -> None:
@@ -56,9 +55,9 @@ class Status:
 
     def describe(self, chain: int) -> tuple[str, str]:
         code, calls = self._table[2 * (chain % MOST_CHAINS) :][:2]
-        kind, stage = divmod(code, len(Stage))
-        words = [Stage(stage).name] * (stage != Stage.SAMPLING or not kind)
-        return " ".join([*words, Kind(kind).name] if kind else words).lower(), f"{calls:,}"
+        method, stage = divmod(code, len(Stage))
+        words = [Stage(stage).name] * (stage != Stage.SAMPLING or not method)
+        return " ".join([*words, Method(method).name] if method else words).lower(), f"{calls:,}"
 
     def columns(self) -> list[ProgressColumn]:
         return [_Column(self, title, index) for index, title in enumerate(("Stage", "Calls"))]

@@ -1,1 +1,1 @@
-"""The exact moves, and the chain that makes them."""
+"""The chain that every method uses: a batch of walkers, and exact moves that advance them."""

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssvn.chain.move import Move
+from pymc_ssvn.chain.metropolis import Move
 from pymc_ssvn.chain.walkers import Walkers
 from pymc_ssvn.core.angles import wrapped
-from pymc_ssvn.core.interface import Array, Target, has_gradient
+from pymc_ssvn.core.interface import Array, States, Target
+
+SHORTEST_PATH = 60  # draws of one walker, which is then some twenty autocorrelation times
+BURN_IN = 8  # draws, or three such times
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,6 @@ class Plan:
     most_walkers: int = 1
     burn_in: int = 0  # draws, in which a walker forgets the particle that it starts at
     n_rounds: int = 1  # of all the moves, in a draw
-    serial_calls: float = 0.0  # in a draw of a compound step, with its share of tuning
 
 
 class Draws(NamedTuple):
@@ -36,6 +38,14 @@ class Draws(NamedTuple):
     log_mean_weight: Array
     log_bridge_weight: Array
 
+    @property
+    def states(self) -> States:
+        return States(self.position, self.lp)
+
+    @property
+    def last(self) -> States:
+        return States(self.position[-1], self.lp[-1])
+
     @classmethod
     def blank(cls, n_draws: int, position: Array, logp: Array) -> "Draws":
         """As if the walkers stayed there, with nothing tried."""
@@ -47,22 +57,22 @@ class Draws(NamedTuple):
 
 
 class Chain:
-    def __init__(
-        self, target: Target, position: Array, logp: Array, rng: np.random.Generator
-    ) -> None:
-        self.walkers, self._rng = Walkers(target, position, logp), rng
-        self.stays = np.zeros(len(logp), dtype=int)
+    """Runs plans on a batch of walkers."""
+
+    def __init__(self, target: Target, states: States, rng: np.random.Generator) -> None:
+        self.walkers, self._rng = Walkers(target, states), rng
+        self.stays = np.zeros(len(states), dtype=int)
 
     def move_to(self, position: Array) -> None:
         """Go on with one walker, where another step method has left it."""
         before, target = self.walkers, self.walkers.target
         position, gradient = wrapped(target, position[None]), None
-        if has_gradient(target):  # a local step follows, and needs the gradient
+        if target.has_gradient:  # a local step follows, and needs the gradient
             logp, gradient = target.gradient(position)
         else:
             logp = target.logp(position)
         if len(before) > 1:
-            self.walkers, self.stays = Walkers(target, position, logp), self.stays[:1]
+            self.walkers, self.stays = Walkers(target, States(position, logp)), self.stays[:1]
         self.walkers.move(0, position[0], logp[0], gradient=gradient)
 
     def run(self, n_draws: int, plan: Plan) -> Draws:

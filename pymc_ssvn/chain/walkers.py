@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_ssvn.core.angles import wrapped
-from pymc_ssvn.core.interface import Array, Index, Target
+from pymc_ssvn.core.interface import Array, Index, States, Target
 
 
 class Rate:
@@ -24,11 +24,11 @@ class Rate:
 class Walkers:
     """Moves change it in place. A gradient or a weight is kept for as long as it holds."""
 
-    def __init__(self, target: Target, position: Array, logp: Array) -> None:
-        self.target, self.position, self.logp = target, position.copy(), logp.copy()
-        self.jumps, self.steps, n = Rate(), Rate(), len(logp)
-        self._gradient, self._has_gradient = np.empty_like(position), np.zeros(n, dtype=bool)
-        self.log_weight = np.full(n, np.nan)  # of the posterior over the proposal for jumps
+    def __init__(self, target: Target, states: States) -> None:
+        self.target, self.position, self.logp = target, states.position.copy(), states.logp.copy()
+        self.jumps, self.steps, n = Rate(), Rate(), len(states)
+        self._gradient, self._has_gradient = np.empty_like(self.position), np.zeros(n, dtype=bool)
+        self.log_weight = np.full(n, np.nan)  # of the posterior over the independent proposal
         # What became of each in the present draw:
         self.moved, self.diverged = np.zeros((2, n), dtype=bool)
         self.evidence_terms = np.full((2, n), np.nan)

@@ -7,17 +7,20 @@ from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
 TURN = 2 * np.pi
 
 
-class OneTurn:
+class OneTurn(Target):
     """A target cut open, on each angle, in the widest gap between the given points.
 
-    Only `logp`, which jumps use, ends at the cut. A local move may cross it, and is then wrapped.
+    Only `logp`, which independence steps use, ends at the cut. A local move may cross it, and is then wrapped.
     A mixture folds its draws back across it, so that it can follow a ridge that winds around.
     """
 
     def __init__(self, target: Target, angles: Index, position: Array) -> None:
         self._target, self.angles = target, angles
-        self.n_curvatures, self.gradient_calls = target.n_curvatures, target.gradient_calls
-        self.bounded = target.bounded
+        self.has_gradient, self.cost, self.bounded = (
+            target.has_gradient,
+            target.cost,
+            target.bounded,
+        )
         ordered = np.sort(position[:, angles] % TURN, axis=0)
         gaps = np.diff(ordered, axis=0, append=ordered[:1] + TURN)
         self._cut = np.take_along_axis(ordered + gaps / 2, gaps.argmax(axis=0)[None], 0)[0] - TURN
@@ -47,8 +50,8 @@ class OneTurn:
     def gradient(self, position: Array) -> tuple[Array, Array]:
         return self._target.gradient(position)
 
-    def expand(self, position: Array, kinds: Index | int = 0) -> Points:
-        return self._target.expand(position, kinds)
+    def expand(self, position: Array) -> Points:
+        return self._target.expand(position)
 
     def contains(self, position: Array) -> Mask:
         past_cut = position[:, self.angles] - self._cut

@@ -1,10 +1,13 @@
 """What the samplers ask of a posterior. Everything is batched, with one row per point."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+from pymc_ssvn.core.cost import NUMPY_CALL, Cost
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -13,7 +16,7 @@ Index = NDArray[np.intp]
 # Workers finish a batch of this size as soon as a smaller one, so a short one is worth filling
 # with points that may be needed next. It is fixed, as draws must not depend on the workers.
 FULL_BATCH = 64
-DEEPEST = 50  # in logp, below the best: anything lower is as good as a wall
+NEGLIGIBLE = 30  # in log probability, below the best
 NO_AXES: Index = np.arange(0)
 
 
@@ -31,7 +34,15 @@ class Rows:
         return type(self)(*(column[rows] for column in self._columns()))
 
     def __add__(self, more: Self) -> Self:
-        return type(self)(*map(np.concatenate, zip(self._columns(), more._columns(), strict=True)))
+        return self.joined([self, more])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(part._columns() for part in parts), strict=True)))
+
+    def cycled(self, start: int, n: int) -> Self:
+        """Take `n` rows from `start` on, and from the first again when they run out."""
+        return self[np.arange(start, start + n) % len(self)]
 
     def with_rows(self, rows: Index | Mask, replacements: Self) -> Self:
         """Return a copy in which `rows` are taken from `replacements`."""
@@ -42,14 +53,33 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Points(Rows):
-    """Positions in the unconstrained space, with the derivatives of logp there.
+class States(Rows):
+    """Positions in the unconstrained space, with logp there."""
+
+    position: Array
+    logp: Array
+
+    @property
+    def finite(self) -> Mask:
+        return self.logp > -np.inf
+
+    @property
+    def states(self) -> "States":
+        """These two columns alone, of a subclass that has more."""
+        return States(self.position, self.logp)
+
+    def distinct(self) -> Self:
+        """Drop each row whose position repeats an earlier one."""
+        return self[np.sort(np.unique(self.position, axis=0, return_index=True)[1])]
+
+
+@dataclass(frozen=True)
+class Points(States):
+    """States with the derivatives of logp.
 
     `curvature` stands in for minus the Hessian; it is symmetric but may be indefinite.
     """
 
-    position: Array
-    logp: Array
     gradient: Array
     curvature: Array
 
@@ -60,35 +90,29 @@ class Points(Rows):
         logp[failed], gradient[failed], curvature[failed] = -np.inf, 0, np.eye(position.shape[1])
         return cls(position, logp, gradient, curvature)
 
-    @property
-    def finite(self) -> Mask:
-        return self.logp > -np.inf
 
-
-class Target(Protocol):
+class Target:
     """A log density. Where it or a requested derivative is not finite, logp is `-inf`."""
 
-    @property
-    def n_curvatures(self) -> int:
-        """How many kinds of curvature `expand` offers; the first is the most dependable."""
+    has_gradient = True  # of its own; without one, a call is taken to be costly
+    cost = Cost(20 * NUMPY_CALL, NUMPY_CALL)  # of a gradient; this one suits any cheap model
+    bounded = NO_AXES  # the axes that may be logits: a hint, on which no result depends
 
-    @property
-    def gradient_calls(self) -> int:
-        """How many evaluations a gradient takes: 1, unless it is by finite differences."""
-
-    @property
-    def bounded(self) -> Index:
-        """The axes that may be logits. It is a hint, on which no result depends."""
-
-    def logp(self, position: Array) -> Array: ...
+    def logp(self, position: Array) -> Array:
+        raise NotImplementedError
 
     def gradient(self, position: Array) -> tuple[Array, Array]:
         """Return logp and its gradient."""
+        raise NotImplementedError
 
-    def expand(self, position: Array, kinds: Index | int = 0) -> Points:
-        """Return logp, its gradient and the curvature of the given kind for each row."""
+    def expand(self, position: Array) -> Points:
+        """Return logp, its gradient and its curvature."""
+        raise NotImplementedError
 
 
-def has_gradient(target: Target) -> bool:
-    """Of its own. Without one, a call is taken to be costly, and derivatives far more so."""
-    return target.gradient_calls == 1
+class Distribution(Protocol):
+    """A proposal. A draw may fail, as NaN; the density's integral is the chance that it does not."""
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array: ...
+
+    def log_density(self, position: Array) -> Array: ...

@@ -55,20 +55,6 @@ def unitless_eigh(matrices: Array, least_diagonal: Array | float = 0.0) -> tuple
     return scale, values, vectors
 
 
-def joint_eigenvectors(matrices: Array, sweeps: int = 10) -> Array:
-    """The rotation that best diagonalises all the matrices along the first axis at once.
-
-    Each sweep turns every pair of axes by a damped Gauss-Newton step on their off-diagonal terms.
-    """
-    vectors, identity = np.linalg.eigh(matrices[0])[1], np.eye(matrices.shape[-1])
-    for _ in range(sweeps):
-        turned = vectors.mT @ matrices @ vectors
-        gaps = diagonals(turned)[..., None, :] - diagonals(turned)[..., None]
-        angles = (gaps * turned).sum(axis=0) / ((gaps**2 + 2 * turned**2).sum(axis=0) + 1e-12)
-        vectors = vectors @ np.linalg.solve(identity - angles / 2, identity + angles / 2)
-    return vectors
-
-
 def positive_part(matrices: Array) -> Array:
     scale, values, vectors = unitless_eigh(matrices)
     return from_eigen(np.maximum(values, 0), scale[..., None] * vectors)
@@ -80,23 +66,9 @@ def positive_definite(matrices: Array, floor: float = 1e-10) -> Array:
     return from_eigen(np.maximum(np.abs(values), floor), scale[..., None] * vectors)
 
 
-def decoupled(matrices: Array, most_axes: int = 3) -> Array:
-    """Cut the axes that make a matrix indefinite loose from the others.
-
-    In a Hessian those are mostly scales. Their cross terms with locations are zero on average,
-    so this is near the Gauss-Newton matrix, without knowledge of the model.
-    """
-    result, rows = matrices.copy(), np.arange(len(matrices))
-    for _ in range(most_axes):
-        _, values, vectors = unitless_eigh(result[rows])
-        indefinite = values[:, 0] < 0
-        rows, axes = rows[indefinite], np.abs(vectors[indefinite, :, 0]).argmax(axis=1)
-        own = np.abs(result[rows, axes, axes])
-        result[rows, axes, :] = result[rows, :, axes] = 0
-        result[rows, axes, axes] = own
-        if not len(rows):
-            break
-    return result
+def furthest_axis(position: Array, cloud: Array) -> int:
+    """Find the axis on which a position lies furthest from a cloud of points, for its spread."""
+    return int((np.abs(position - cloud.mean(axis=0)) / (cloud.std(axis=0) + TINY)).argmax())
 
 
 def square_root(matrices: Array) -> Array:

@@ -3,7 +3,10 @@
 import math
 import zlib
 from collections.abc import Iterable
-from enum import IntEnum, IntFlag
+from enum import IntFlag
+from typing import NamedTuple
+
+from pymc_ssvn.core.problem import Method
 
 USUAL_DRAWS = 1000  # a chain is judged as if it were at least this long, as it may yet be
 USUAL_CHAINS = 4
@@ -13,14 +16,8 @@ TOLERATED_MASS = 0.005  # about the error of a usual run's tail probabilities
 LARGEST_MISSABLE_SHARE = 0.05  # of the prior, for the search to get an all-clear
 DIVERGENT_SHARE = 0.01
 LARGEST_EXPONENT = 300  # of a value in log units, whose square overflows soon after
-FEW_JUMPS = 0.1  # as the effective share of the proposals
+FEW_PROPOSALS = 0.1  # as their effective share
 LOG_BRIDGE = math.log(8)  # caps `log_bridge_weight`, above the evidence; stored results fix it
-
-
-class Kind(IntEnum):
-    """The values of the `chain_kind` statistic: what carries the chain."""
-
-    JUMPS, TRAJECTORIES, MULTILEVEL = range(1, 4)
 
 
 class Trouble(IntFlag):
@@ -40,20 +37,28 @@ class Trouble(IntFlag):
     NOISY = 2048
 
 
-NO_TROUBLE = Trouble(0)
+Found = dict[Trouble, int | None]  # each with the axis along which it shows most, if any
+
+
+class Situation(NamedTuple):
+    """What the advice depends on."""
+
+    method: int = 0
+    has_gradient: bool = False
+    n_modes: int = 0
+    efficiency: float = 1.0  # of the proposals
+    n_divergent: int = 0
 
 
 REPARAMETERIZE = (
-    "Raise `n_particles` or `draws`, or reparameterize to straighten funnels and ridges, with "
-    "non-centred hierarchies for example."
+    "Raise {particles}`draws`, or reparameterize to straighten funnels and ridges, with non-centred "
+    "hierarchies for example."
 )
 TRY_NUTS = (
     "The model has a gradient and only one mode was found, so NUTS is likely the better tool: "
     "call pm.sample() without `step`."
 )
-FEWER_MODES = (
-    "Raise `n_particles` or `n_climbs`, or rule out unwanted modes with an ordering or a prior."
-)
+FEWER_MODES = "Raise {particles}`n_climbs`, or rule out unwanted modes with an ordering or a prior."
 BOUNDARY = (
     "The draws lie against a boundary near {place}, beyond which the model's logp is -inf or NaN. "
     "They are right if you mean that. If not, look for a probability that rounds to 0 or 1, or a "
@@ -123,15 +128,22 @@ DESCRIPTIONS = {  # causes before their symptoms
 }
 
 
-def describe(trouble: Trouble, variable: str | None, nuts_suits: bool) -> tuple[str, str]:
-    """The finding and the advice for one trouble."""
+def describe(trouble: Trouble, variable: str | None, situation: Situation) -> tuple[str, str]:
+    """Return the finding and the advice for one trouble."""
     finding, advice = DESCRIPTIONS[trouble]
-    advice = mixing_advice(nuts_suits) if advice == REPARAMETERIZE else advice
-    return finding.format(along=f" along {variable!r}" if variable else ""), advice
+    return finding.format(along=f" along {variable!r}" if variable else ""), advised(
+        advice, situation
+    )
 
 
-def mixing_advice(nuts_suits: bool) -> str:
-    return f"{TRY_NUTS} Otherwise: {REPARAMETERIZE}" if nuts_suits else REPARAMETERIZE
+def advised(advice: str, situation: Situation) -> str:
+    """Fit a piece of advice to the run, so that it names only what can help."""
+    method, has_gradient, n_modes, efficiency, n_divergent = situation
+    # HMC carries such a chain and does not diverge, and NUTS is a better HMC.
+    suits_nuts = has_gradient and n_modes <= 1 and efficiency < FEW_PROPOSALS and not n_divergent
+    if advice == REPARAMETERIZE and suits_nuts:
+        advice = f"{TRY_NUTS} Otherwise: {advice}"
+    return advice.replace("{particles}", "" if method == Method.HMC else "`n_particles` or ")
 
 
 def is_stuck(longest_stay: int, n_draws: int) -> bool:
@@ -141,11 +153,6 @@ def is_stuck(longest_stay: int, n_draws: int) -> bool:
 
 def diverges_often(n_divergent: int, n_draws: int) -> bool:
     return n_divergent >= DIVERGENT_SHARE * max(n_draws, USUAL_DRAWS)
-
-
-def suits_nuts(has_gradient: bool, n_modes: int, efficiency: float, n_divergent: int) -> bool:
-    """Trajectories carry the chain and do not diverge. NUTS's own are better ones."""
-    return has_gradient and n_modes <= 1 and efficiency < FEW_JUMPS and n_divergent == 0
 
 
 def name_code(name: str | None) -> int:

@@ -1,1 +1,1 @@
-"""A Laplace approximation of many effects given a few scales, at the cost of its non-zeros."""
+"""Laplace's method for a large latent field given a few hyperparameters: its kernel and tuning."""

@@ -1,4 +1,4 @@
-"""The Gaussian at the effects' mode given the scales (Rue, Martino and Chopin 2009)."""
+"""The Gaussian at the latent field's mode given the hyperparameters (Rue, Martino and Chopin 2009)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,38 +19,38 @@ LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 @dataclass(frozen=True)
 class Conditionals(BorderedCholesky):
-    """Each row maps a standard normal residual to the effects, at some scales."""
+    """Each row maps a standard normal residual to the latent field, at some hyperparameters."""
 
-    scales: Array
+    hyperparameters: Array
     mode: Array
-    log_marginal: Array  # of the scales, by Laplace's method; -inf if Newton's failed
+    log_marginal: Array  # of the hyperparameters, by Laplace's method; -inf if Newton's failed
 
-    def effects(self, residual: Array) -> Array:
+    def latent(self, residual: Array) -> Array:
         return self.mode + self.unwhiten(residual)
 
-    def residual(self, effects: Array) -> Array:
-        return self.whiten(effects - self.mode)
+    def residual(self, latent: Array) -> Array:
+        return self.whiten(latent - self.mode)
 
     def log_density(self, residual: Array) -> Array:
-        """Of the effects that have this residual."""
+        """Of the latent field that has this residual."""
         return self.log_determinant - residual.shape[1] * LOG_ROOT_2PI - squared_norms(residual) / 2
 
 
 @dataclass(frozen=True)
 class Newton:
-    """Each row's fit depends on its own start and scales alone."""
+    """Each row's fit depends on its own start and hyperparameters alone."""
 
     target: Target
-    scale_axes: Index
+    hyper_axes: Index
     sparsity: Sparsity
 
-    def joined(self, scales: Array, effects: Array) -> Array:
+    def joined(self, hyperparameters: Array, latent: Array) -> Array:
         """Whole positions."""
-        return np.concatenate([scales, effects], axis=1).take(self._order, axis=1)
+        return np.concatenate([hyperparameters, latent], axis=1).take(self._order, axis=1)
 
     @cached_property
     def _order(self) -> Index:
-        return np.argsort(np.append(self.scale_axes, self.sparsity.axes))
+        return np.argsort(np.append(self.hyper_axes, self.sparsity.axes))
 
     def batches(self, n: int) -> list[slice]:
         size = 1 + BATCH_ELEMENTS // (len(self._order) * (self.sparsity.n_products + 1))
@@ -58,43 +58,54 @@ class Newton:
 
     def guesses(self, position: Array) -> Conditionals:
         """To start from, where nothing has been fitted yet."""
-        effects = position[:, self.sparsity.axes]
-        factors = factorise(*self.sparsity.diagonal(np.maximum(np.abs(effects), 1) ** -2.0))
-        scales, failed = position[:, self.scale_axes], np.full(len(position), -np.inf)
-        return Conditionals(**vars(factors), scales=scales, mode=effects, log_marginal=failed)
+        latent = position[:, self.sparsity.axes]
+        factors = factorise(*self.sparsity.diagonal(np.maximum(np.abs(latent), 1) ** -2.0))
+        hyperparameters, failed = position[:, self.hyper_axes], np.full(len(position), -np.inf)
+        return Conditionals(
+            **vars(factors), hyperparameters=hyperparameters, mode=latent, log_marginal=failed
+        )
 
-    def fit(self, starts: Conditionals, scales: Array, tolerance: float) -> Conditionals:
+    def fit(self, starts: Conditionals, hyperparameters: Array, tolerance: float) -> Conditionals:
         """Stop when a step lands within `tolerance` of the mode, in squared standard deviations.
 
         The curvature then held all along that step, so it need not be taken again. Where the
         method fails the start stands in, so that there is always a map.
         """
-        fits = replace(starts, scales=scales, log_marginal=np.full(len(scales), -np.inf))
-        rows, effects, diagonal = np.arange(len(scales)), starts.mode, starts.diagonal
+        fits = replace(
+            starts,
+            hyperparameters=hyperparameters,
+            log_marginal=np.full(len(hyperparameters), -np.inf),
+        )
+        rows, latent, diagonal = np.arange(len(hyperparameters)), starts.mode, starts.diagonal
         for _ in range(MOST_NEWTON_STEPS):
-            logp, gradient, factors = self._expand(scales[rows], effects, diagonal)
+            logp, gradient, factors = self._expand(hyperparameters[rows], latent, diagonal)
             step = factors.unwhiten(factors.whiten_gradient(gradient))
-            effects, logp, gradient = self._search(scales[rows], effects, step, logp - tolerance)
+            latent, logp, gradient = self._search(
+                hyperparameters[rows], latent, step, logp - tolerance
+            )
             remaining = factors.whiten_gradient(gradient)
-            distance, mode = squared_norms(remaining), effects + factors.unwhiten(remaining)
-            log_volume = effects.shape[1] * LOG_ROOT_2PI - factors.log_determinant
+            distance, mode = squared_norms(remaining), latent + factors.unwhiten(remaining)
+            log_volume = latent.shape[1] * LOG_ROOT_2PI - factors.log_determinant
             log_marginal = logp + distance / 2 + log_volume
             found = Conditionals(
-                **vars(factors), scales=scales[rows], mode=mode, log_marginal=log_marginal
+                **vars(factors),
+                hyperparameters=hyperparameters[rows],
+                mode=mode,
+                log_marginal=log_marginal,
             )
             done = np.isfinite(log_marginal) & (distance < tolerance)
             fits = fits.with_rows(rows[done], found[done])
             if not (going := np.isfinite(log_marginal) & ~done).any():
                 break
-            rows, effects, diagonal = rows[going], effects[going], factors.diagonal[going]
+            rows, latent, diagonal = rows[going], latent[going], factors.diagonal[going]
         return fits
 
     def _expand(
-        self, scales: Array, effects: Array, diagonal: Array
+        self, hyperparameters: Array, latent: Array, diagonal: Array
     ) -> tuple[Array, Array, BorderedCholesky]:
         """Logp is NaN where there is no curvature."""
         steps = NUDGE / np.sqrt(diagonal)
-        moved = self.sparsity.displaced(self.joined(scales, effects), steps)
+        moved = self.sparsity.displaced(self.joined(hyperparameters, latent), steps)
         logps, gradients = self.target.gradient(moved.reshape(-1, moved.shape[2]))
         logps = logps.reshape(len(moved), -1)
         gradients = gradients.reshape(moved.shape).take(self.sparsity.axes, axis=2)
@@ -102,17 +113,19 @@ class Newton:
         return logp, gradients[:, 0], factorise(*self.sparsity.curvature(gradients, steps))
 
     def _search(
-        self, scales: Array, start: Array, step: Array, least: Array
+        self, hyperparameters: Array, start: Array, step: Array, least: Array
     ) -> tuple[Array, Array, Array]:
         """Halve each step until logp is above `least`. It is -inf where no step will do."""
-        effects, logp, gradient = start.copy(), np.full(len(start), -np.inf), np.zeros_like(start)
+        latent, logp, gradient = start.copy(), np.full(len(start), -np.inf), np.zeros_like(start)
         rows = np.flatnonzero(np.isfinite(least + step.sum(axis=1)))
         for halvings in range(MOST_BACKTRACKS):
             if not len(rows):
                 break
-            effects[rows] = start[rows] + step[rows] / 2**halvings
-            logp[rows], whole = self.target.gradient(self.joined(scales[rows], effects[rows]))
+            latent[rows] = start[rows] + step[rows] / 2**halvings
+            logp[rows], whole = self.target.gradient(
+                self.joined(hyperparameters[rows], latent[rows])
+            )
             gradient[rows] = whole[:, self.sparsity.axes]
             rows = rows[logp[rows] <= least[rows]]
         logp[rows] = -np.inf
-        return effects, logp, gradient
+        return latent, logp, gradient

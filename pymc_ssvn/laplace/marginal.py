@@ -1,4 +1,4 @@
-"""The scales' marginal density by Laplace's method, as a `Target` for the ensemble."""
+"""The hyperparameters' marginal density by Laplace's method, as a `Target` for the particles."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_ssvn.core import differences
-from pymc_ssvn.core.interface import Array, Index, Points
+from pymc_ssvn.core.interface import Array, Points, Target
 from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.laplace.conditional import Conditionals, Newton
 
@@ -18,24 +18,25 @@ REMEMBERED_FITS = 64  # the nearest of which starts the next
 
 @dataclass(frozen=True)
 class Approximation:
-    """A fit for any scales, and always the same one, as the Metropolis test needs."""
+    """A fit for any hyperparameters, and always the same one, as the Metropolis test needs."""
 
     newton: Newton
     anchors: Conditionals
 
-    def __call__(self, scales: Array, tolerance: float = ROUGH) -> Conditionals:
-        unit = self.anchors.scales.std(axis=0) + TINY
-        nearest = cdist(scales / unit, self.anchors.scales / unit).argmin(axis=1)
-        return self.newton.fit(self.anchors[nearest], scales, tolerance)
+    def __call__(self, hyperparameters: Array, tolerance: float = ROUGH) -> Conditionals:
+        unit = self.anchors.hyperparameters.std(axis=0) + TINY
+        nearest = cdist(hyperparameters / unit, self.anchors.hyperparameters / unit).argmin(axis=1)
+        return self.newton.fit(self.anchors[nearest], hyperparameters, tolerance)
 
 
-class Marginal:
-    n_curvatures = 1
+class Marginal(Target):
+    """Each value is a fit, which starts from the nearest of the latest ones."""
+
+    has_gradient = False
 
     def __init__(self, newton: Newton, first: Conditionals) -> None:
         self.approximation = Approximation(newton, first)
-        self.bounded = np.flatnonzero(np.isin(newton.scale_axes, newton.target.bounded))
-        self.gradient_calls = 2 * len(newton.scale_axes) + 1
+        self.bounded = np.flatnonzero(np.isin(newton.hyper_axes, newton.target.bounded))
 
     def logp(self, position: Array) -> Array:
         newton, anchors = self.approximation.newton, self.approximation.anchors
@@ -55,12 +56,12 @@ class Marginal:
         logp[failed], gradient[failed] = -np.inf, 0
         return logp, gradient
 
-    def expand(self, position: Array, kinds: Index | int = 0) -> Points:
+    def expand(self, position: Array) -> Points:
         logp, gradient, hessian = differences.hessian_of_logp(self.logp, position, MARGINAL_STRIDE)
         return Points.cleaned(position, logp, gradient, -hessian)
 
 
 def best_fit(newton: Newton, starts: Array) -> Conditionals | None:
-    """At the scales of one of `starts`, unless Newton's method fails from all."""
-    fits = newton.fit(newton.guesses(starts), starts[:, newton.scale_axes], SMOOTH)
+    """At the hyperparameters of one of `starts`, unless Newton's method fails from all."""
+    fits = newton.fit(newton.guesses(starts), starts[:, newton.hyper_axes], SMOOTH)
     return fits[np.argsort(fits.log_marginal)[-1:]] if fits.log_marginal.max() > -np.inf else None

@@ -1,4 +1,4 @@
-"""Finds the effects' Hessian to be a band with a dense border, and takes it in a few gradients.
+"""Finds the latent field's Hessian to be a band with a dense border, and takes it in a few gradients.
 
 That shape covers groups (a narrow band), time series and lattices (a wider one), and shared
 coefficients or the smaller of two crossed factors (the border).
@@ -38,7 +38,7 @@ class Sparsity:
 
     @classmethod
     def find(
-        cls, gradient: Callable[[Array], Array], at: Array, axes: Index, most: int
+        cls, gradient: Callable[[Array], Array], at: Array, axes: Index, most: int = MOST_PRODUCTS
     ) -> Self | None:
         """None if the Hessian over `axes` needs over `most` products. `at` is no special point."""
         if (pattern := _pattern(gradient, at, axes, most)) is None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.interface import Array, States
 from pymc_ssvn.core.linalg import ROUNDING
 from pymc_ssvn.model.calls.checkpoint import Checkpoint
 from pymc_ssvn.model.calls.dispatch import Calls
@@ -18,13 +18,12 @@ from pymc_ssvn.model.engine.derivatives import Curvature, Derivatives
 from pymc_ssvn.model.engine.failures import Failures
 from pymc_ssvn.model.engine.prior_draws import PriorDraws
 from pymc_ssvn.model.engine.reference import Reference
-from pymc_ssvn.model.graph import starts
 from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.graph.layout import Layout, Point
 from pymc_ssvn.model.graph.ops import opaque_nodes
+from pymc_ssvn.model.graph.points import constrain, values_at
 
 FLOOR = -500  # a constant log likelihood below this stands for a failure
-OURS, PYMCS = range(2)  # the engines
 
 
 class Engine(NamedTuple):
@@ -57,18 +56,25 @@ class Backend:
         # A checkpoint recalls single rows, which must not depend on the rest of their batch.
         options = self.context, compile_kwargs or {}, store is not None
         self._options = curvature, layout.flatten(point), *options
-        self.calls = Calls({}, {}, workers, store, on_progress)
+        self.calls = Calls(workers, store, on_progress)
         self.notices: list[tuple[int, str]] = []  # log levels and lines, for the caller to show
-        self.is_serial = False  # enough gradients will come one at a time to repay a compiler
-        self._engines = [self._engine(graph)]
-        self._select(OURS)
+        self._engines = {True: self._engine(graph)}  # by whether it is ours
+        self._select(is_ours=True)
 
     def __call__(self, name: str, position: Array, failures: Failures) -> list[Array]:
-        is_single = self.is_serial and len(position) == 1 and name in ("logp", "gradient")
+        # A compound step calls for one point at a time, tens of thousands of times.
+        is_single = self.has_context and self.calls.checkpoint is None and len(position) == 1
+        is_single = is_single and name in ("logp", "gradient")
         if is_single and (compiled := self.derivatives.gradient.for_single_points()):
             self.calls.count(name, 1)
             return compiled(position, self.context, failures)[: 1 + (name == "gradient")]
         return self.calls(name, position, self.context, failures)
+
+    def raise_again(self, name: str, position: Array) -> None:
+        """Repeat a call that failed, for its traceback."""
+        if self.calls.checkpoint is not None:
+            self.calls.checkpoint.forget_failures()
+        self(name, position[None], None)
 
     def reference_logp(self, position: Array) -> Array:
         return self.calls("reference", position, self.context, [])[0]
@@ -83,17 +89,17 @@ class Backend:
         """Forget earlier counts, and go back to our own engine."""
         self.condition_on(point)
         self.calls.take_counts()
-        self.switch_to(OURS)
+        self.use_engine(is_ours=True)
         if (workers := self.calls.workers) is not None and not workers.reachable:
             self.notices.append((logging.WARNING, UNREACHABLE))
         if self.calls.checkpoint is not None:
             self.calls.checkpoint.begin(self.graph.identity())
 
-    def switch_to(self, engine: int) -> None:
-        """And see that its functions and the workers have today's data."""
-        if engine == len(self._engines):
-            self._engines.append(self._engine(self.graph.plain()))
-        self._select(engine)
+    def use_engine(self, is_ours: bool) -> None:
+        """Switch to our evaluation or to PyMC's, and see that it has today's data."""
+        if is_ours not in self._engines:
+            self._engines[is_ours] = self._engine(self.graph.plain())
+        self._select(is_ours)
         if self.graph.data.read():
             self._take_in_data()
         self._share()
@@ -102,16 +108,14 @@ class Backend:
         with graph.model, np.errstate(all="ignore"):
             return Engine(graph, Derivatives(graph, *self._options), Reference(graph, self.layout))
 
-    def _select(self, index: int) -> None:
-        self.graph, self.derivatives, reference = self._engines[index]
+    def _select(self, is_ours: bool) -> None:
+        self.graph, self.derivatives, reference = self._engines[is_ours]
         if self.calls.checkpoint is not None:
-            self.calls.checkpoint.engine = "PyMC" * index
+            self.calls.checkpoint.engine = "" if is_ours else "PyMC"
         self.calls.functions = self.derivatives.functions | {"reference": reference}
-        self.calls.prices = self.derivatives.prices()
 
-    def begin_warm_up(self) -> None:
-        """Reset the work, and check that no stored or remote call is stale."""
-        self.calls.work, self.calls.n_batches = 0.0, 0
+    def check_for_stale_calls(self) -> None:
+        """Repeat some stored calls now, and the next one that a worker makes."""
         self.calls.doubts_workers = self.graph.is_opaque
         if (checkpoint := self.calls.checkpoint) and checkpoint.n_earlier and not checkpoint.engine:
             checkpoint.verify(self._fresh_logp, self.layout.dim, self.graph.is_opaque)
@@ -143,7 +147,6 @@ class Backend:
     def _take_in_data(self) -> None:
         with np.errstate(all="ignore"):
             self.derivatives.refresh()
-        self.calls.prices = self.derivatives.prices()
         vars(self).pop("_prior", None)
 
     def _share(self) -> None:
@@ -168,19 +171,19 @@ class Backend:
         """The variable on this axis, the flat index of its element, and that one's own value."""
         model, name = self.graph.model, self.layout.labels[axis]
         point = dict(zip(self._context_dtypes, self.context, strict=True))
-        values = starts.constrain(model, point | self.layout.unflatten(position))
+        values = constrain(model, point | self.layout.unflatten(position))
         value = np.ravel(values[model.free_RVs.index(model[name])])
         element = min(axis - self.layout.labels.index(name), len(value) - 1)
         return name, element, float(value[element])
 
-    def has_floored_likelihood(self, position: Array, logp: Array) -> bool:
+    def has_floored_likelihood(self, states: States) -> bool:
         """Whether logp is the prior's plus one very low number, at all these points."""
-        model = self.graph.model
+        model, position, logp = self.graph.model, states.position, states.logp
         if logp.max() > FLOOR or opaque_nodes([prior := model.varlogp]):
             return False
         point = dict(zip(self._context_dtypes, self.context, strict=True))
         points = [point | self.layout.unflatten(x) for x in position]
-        likelihood = logp - starts.values_at(model, prior, points)
+        likelihood = logp - values_at(model, prior, points)
         is_constant = np.ptp(likelihood) < ROUNDING * np.abs(logp).max()
         return bool(is_constant and likelihood.max() < FLOOR)
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_ssvn.core import differences
-from pymc_ssvn.core.interface import Array, Index, Points
-from pymc_ssvn.core.linalg import decoupled, symmetrised
-from pymc_ssvn.core.work import WORTH_COMPILING, Cost, Meter
-from pymc_ssvn.model.backend import PYMCS, Backend
-from pymc_ssvn.model.calls.audit import Discrepancy
-from pymc_ssvn.model.engine.failures import Failure
+from pymc_ssvn.core.cost import Cost
+from pymc_ssvn.core.interface import Array, Points, Target
+from pymc_ssvn.core.linalg import symmetrised
+from pymc_ssvn.model.backend import Backend
+from pymc_ssvn.model.calls.audit import Audit, Discrepancy
+from pymc_ssvn.model.calls.guard import FailureGuard
+from pymc_ssvn.model.engine.failures import INFINITE, Failure
 from pymc_ssvn.model.graph.layout import Point
-from pymc_ssvn.model.guarded import Guarded
 
 TRIAL_POINTS = 3  # a majority of them can outvote one that sits on a kink
 DEFERRING = (
@@ -28,13 +28,15 @@ class Lessons(NamedTuple):
 
     faulty: frozenset[str] | None = None  # the derivatives that fail, once they have been tried
     modes: Array | None = None
-    is_serial: bool = False
     excused: Failure | None = None
     is_plain: bool = False  # PyMC evaluates the model
 
 
-class ModelTarget(Meter):
-    """The log density of the variables in the layout, unconstrained, given all the others."""
+class ModelTarget(Target):
+    """The log density of the variables in the layout, unconstrained, given all the others.
+
+    `failures` judges the model's exceptions, and `audit` is shown the values that result.
+    """
 
     def __init__(self, backend: Backend) -> None:
         self.backend, self.calls, self.notices = backend, backend.calls, backend.notices
@@ -42,33 +44,47 @@ class ModelTarget(Meter):
         self.is_conditional = backend.has_context
         self.learn(Lessons())
 
-    @property
-    def n_curvatures(self) -> int:
-        return len(self.backend.derivatives.kinds)
+    def logp(self, position: Array) -> Array:
+        [logp] = self._evaluate("logp", position, ())
+        logp = np.where(np.isfinite(logp), logp, -np.inf)
+        self.audit.note(position, logp)
+        return logp
 
-    @property
-    def has_gradient(self) -> bool:
-        return "gradient" in self._names
-
-    @property
-    def gradient_calls(self) -> int:
-        return 1 if self.has_gradient else 2 * self.layout.dim + 1
-
-    @property
-    def cost(self) -> Cost:
-        """Of a gradient."""
+    def gradient(self, position: Array) -> tuple[Array, Array]:
+        if self._faulty is None:
+            self._vet(position)
         if self.has_gradient:
-            return self.backend.derivatives.gradient.cost
-        call, point = self.backend.derivatives.logp.cost
-        return Cost(call, point * self.gradient_calls)
+            logp, gradient = self._evaluate("gradient", position, (), position.shape[1:])
+        else:
+            logp, gradient, *_ = differences.gradient_of_logp(self.logp, position, self._stride(2))
+        if not math.isfinite(sum(logp.tolist()) + np.vdot(gradient, gradient)):
+            differences.mend_gradient(self.logp, position, logp, gradient, self._stride(1))
+            finite = np.isfinite(logp + gradient.sum(axis=1))
+            logp[~finite], gradient[~finite] = -np.inf, 0
+        self.audit.note(position, logp)
+        return logp, gradient
 
-    @property
-    def spent(self) -> float:
-        return self.calls.work + self.calls.n_batches * self.backend.derivatives.gradient.cost.call
-
-    def expect(self, n_calls: float) -> None:
-        """Is told that a compound step will take so many gradients, one at a time."""
-        self.backend.is_serial = n_calls > WORTH_COMPILING and self.calls.checkpoint is None
+    def expand(self, position: Array) -> Points:
+        if self._faulty is None:
+            self._vet(position)
+        name = next((x for x in ("user", "gauss-newton", "hessian") if x in self._names), None)
+        if name is None and not self.has_gradient:
+            logp, gradient, hessian = differences.hessian_of_logp(
+                self.logp, position, self._stride(2)
+            )
+            return Points.cleaned(position, logp, gradient, -hessian)
+        (logp, gradient), dim = self.gradient(position), position.shape[1]
+        curvature, live = np.full((len(position), dim, dim), np.nan), logp > -np.inf
+        if name is not None:
+            [curvature[live]] = self._evaluate(name, position[live], (dim, dim))
+            # A point counts under its highest derivative alone.
+            self.calls.counts["n_grad"] -= int(live.sum()) * self.has_gradient
+        elif live.any():
+            hessian = differences.jacobian_of_gradient(
+                self._gradient_or_nan, position[live], gradient[live], self._stride(1)
+            )
+            curvature[live] = -symmetrised(hessian)
+        return Points.cleaned(position, logp, gradient, curvature)
 
     def begin_chain(self, point: Point) -> None:
         self.backend.begin_chain(point)
@@ -76,11 +92,12 @@ class ModelTarget(Meter):
         self.forget_points()
 
     def begin_warm_up(self) -> None:
-        self._forget_lessons()
-        self.backend.begin_warm_up()
+        self.learn(Lessons())
+        self.failures.excuse_all()
+        self.backend.check_for_stale_calls()
 
     def follow(self, point: Point) -> bool:
-        """Whether the other variables or the data have changed since the last look."""
+        """Take in the other variables and the data. Returns whether either has changed."""
         has_moved = self.backend.has_context and self.backend.condition_on(point)
         has_new_data = self.backend.follow_data()
         self.is_conditional |= has_new_data
@@ -91,105 +108,73 @@ class ModelTarget(Meter):
     def forget_points(self) -> None:
         """Drop the points that were kept for a later check, as the density has changed."""
         self.audit.forget()
-        self.guarded.exceptions.numerical.clear()
+        self.failures.numerical.clear()
 
-    def defer_to_pymc(self, discrepancy: Discrepancy | None = None) -> None:
-        """For the rest of this chain. What was learnt from our own values is void."""
-        if discrepancy is not None:
-            self.notices.append((logging.WARNING, DEFERRING.format(discrepancy)))
-        self.backend.switch_to(PYMCS)
-        self._forget_lessons()
-
-    def _forget_lessons(self) -> None:
-        self.learn(Lessons())
-        self.guarded.exceptions.excuse_all()
+    def defer_to_pymc(self, discrepancy: Discrepancy) -> None:
+        """Let PyMC evaluate the model for the rest of this chain, and forget what ours showed."""
+        self.notices.append((logging.WARNING, DEFERRING.format(discrepancy)))
+        self.learn(Lessons(is_plain=True))
+        self.failures.excuse_all()
 
     @property
     def lessons(self) -> Lessons:
+        failures = self.failures
         return Lessons(
-            self._faulty,
-            self.guarded.exceptions.modes,
-            self.backend.is_serial,
-            self.guarded.exceptions.first_excused,
-            self.backend.graph.is_plain,
+            self._faulty, failures.modes, failures.first_excused, self.backend.graph.is_plain
         )
 
     def learn(self, lessons: Lessons) -> None:
-        if lessons.is_plain and not self.backend.graph.is_plain:
-            self.defer_to_pymc()
-        self._faulty = lessons.faulty
-        self._names = self.backend.derivatives.functions.keys() - (lessons.faulty or ())
-        self.backend.is_serial = lessons.is_serial
-        self.guarded = Guarded(self.backend)
-        self.guarded.exceptions.modes = lessons.modes
-        self.guarded.exceptions.first_excused = lessons.excused
-        self.audit = self.guarded.audit
+        """Start afresh from these lessons."""
+        backend = self.backend
+        if lessons.is_plain and not backend.graph.is_plain:
+            backend.use_engine(is_ours=False)
+        self._leave_out(lessons.faulty)
+        reference = None if backend.graph.is_plain else backend.reference_logp
+        precision = np.finfo("f4" if backend.graph.single_precision else "f8").eps.item()
+        self.audit = Audit(reference, backend.rounding, backend.derivatives.logp.cost, precision)
+        self.failures = FailureGuard(
+            self._logp_or_failed, self.notices, lessons.modes, lessons.excused
+        )
 
-    def logp(self, position: Array) -> Array:
-        [logp] = self.guarded("logp", position, ())
-        logp = np.where(np.isfinite(logp), logp, -np.inf)
-        self.audit.note(position, logp)
-        return logp
+    def raise_first_excused(self) -> None:
+        """Raise the model's own exception, if it has failed everywhere with one."""
+        if self.failures.first_excused is not None:
+            self.backend.raise_again("logp", self.failures.first_excused.position)
 
-    def gradient(self, position: Array) -> tuple[Array, Array]:
-        if self._faulty is None:
-            self._vet(position)
-        logp, gradient = self._raw_gradient(position, mended=False)
-        if not math.isfinite(sum(logp.tolist()) + np.vdot(gradient, gradient)):
-            differences.mend_gradient(self.logp, position, logp, gradient, self._stride(1))
-            finite = np.isfinite(logp + gradient.sum(axis=1))
-            logp[~finite], gradient[~finite] = -np.inf, 0
-        self.audit.note(position, logp)
-        return logp, gradient
+    def _evaluate(self, name: str, position: Array, *shapes: tuple[int, ...]) -> list[Array]:
+        """Run a function on the finite rows; the others give NaN of the given shapes."""
+        # The first test is the quick one, and fails only for vast values.
+        if not (
+            len(position) and (np.vdot(position, position) < np.inf or np.isfinite(position).all())
+        ):
+            outputs = [np.full((len(position), *shape), np.nan) for shape in shapes]
+            if (finite := np.isfinite(position).all(axis=1)).any():
+                for output, result in zip(
+                    outputs, self._evaluate(name, position[finite]), strict=True
+                ):
+                    output[finite] = result
+            return outputs
+        failures: list[Failure] = []
+        results = self.backend(name, position, failures)
+        if results[0].ndim == 1 and np.inf in results[0]:
+            failures += [Failure(x, INFINITE) for x in position[results[0] == np.inf]]
+        for failure in failures:
+            if not self.failures.excuses(failure):
+                self.backend.raise_again(name, failure.position)
+                raise RuntimeError(f"The model raised {failure.summary}")
+        return results
 
-    def expand(self, position: Array, kinds: Index | int = 0) -> Points:
-        if self._faulty is None:
-            self._vet(position)
-        names = np.broadcast_to(np.array(self.backend.derivatives.kinds)[kinds], len(position))
-        points = self._expand(position, self.backend.derivatives.kinds[0])
-        if (rows := names == "decoupled").any():
-            points.curvature[rows] = decoupled(points.curvature[rows])
-        return points
+    def _logp_or_failed(self, position: Array) -> float | None:
+        failures: list[Failure] = []
+        logp = self.backend("logp", position[None], failures)[0].item()
+        return None if failures or logp == np.inf else logp
 
-    def _expand(self, position: Array, name: str) -> Points:
-        n, dim = position.shape
-        curvature = np.full((n, dim, dim), np.nan)
-        name = name if name in self._names else "hessian"
-        if name in self._names:
-            logp, gradient = self._raw_gradient(position)
-            live = np.isfinite(logp)
-            [curvature[live]] = self.guarded(name, position[live], (dim, dim))
-            if self.has_gradient:  # a point counts under its highest derivative alone
-                self.calls.counts["n_grad"] -= int(live.sum())
-        else:
-            logp, gradient, hessian = self._differenced_hessian(position)
-            curvature = -symmetrised(hessian)
-        return Points.cleaned(position, logp, gradient, curvature)
-
-    def _raw_gradient(self, position: Array, mended: bool = True) -> list[Array]:
-        if not self.has_gradient:
-            return list(differences.gradient_of_logp(self.logp, position, self._stride(2))[:2])
-        logp, gradient = self.guarded("gradient", position, (), position.shape[1:])
-        if mended:
-            differences.mend_gradient(self.logp, position, logp, gradient, self._stride(1))
-        return [logp, gradient]
-
-    def _differenced_hessian(self, position: Array) -> tuple[Array, Array, Array]:
-        if not self.has_gradient:
-            return differences.hessian_of_logp(self.logp, position, self._stride(2))
-        hessian = np.full((*position.shape, position.shape[1]), np.nan)
-        logp, gradient = self._raw_gradient(position)
-        if (live := np.isfinite(logp + gradient.sum(axis=1))).any():
-            hessian[live] = differences.jacobian_of_gradient(
-                lambda moved: self._raw_gradient(moved)[1],
-                position[live],
-                gradient[live],
-                self._stride(1),
-            )
-        return logp, gradient, hessian
+    def _gradient_or_nan(self, position: Array) -> Array:
+        logp, gradient = self.gradient(position)
+        return np.where(logp[:, None] > -np.inf, gradient, np.nan)
 
     def _stride(self, order: int) -> float:
-        return differences.stride_for(order, self.backend.derivatives.single_precision)
+        return differences.stride_for(order, self.backend.graph.single_precision)
 
     def _vet(self, position: Array) -> None:
         """Try the derivatives at the best of the first points that need them."""
@@ -201,5 +186,14 @@ class ModelTarget(Meter):
             faults = self.backend.derivatives.faults(
                 lambda name, x: self.backend(name, x, []), trials
             )
-            self._faulty, self._names = frozenset(faults), self._names - faults.keys()
+            self._leave_out(frozenset(faults))
             self.notices += [(logging.INFO, notice) for notice in faults.values() if notice]
+
+    def _leave_out(self, faulty: frozenset[str] | None) -> None:
+        """Use all the derivatives but these."""
+        derivatives = self.backend.derivatives
+        self._faulty, self._names = faulty, derivatives.functions.keys() - (faulty or ())
+        self.has_gradient = "gradient" in self._names
+        call, point = derivatives.logp.cost
+        by_differences = Cost(call, point * (2 * self.layout.dim + 1))
+        self.cost = derivatives.gradient.cost if self.has_gradient else by_differences

@@ -13,7 +13,7 @@ MOST_LISTED = 6
 def search_facts(idata: ArviZData, made: Mask, modes: tuple[Mode, ...]) -> list[str]:
     n_screened, n_climbs = (largest(idata, name, made) for name in ("n_screened", "n_climbs"))
     facts = [
-        f"The search screened {n_screened:,} points and climbed from {n_climbs:,}. "
+        f"The search screened {n_screened:,} points and optimised from {n_climbs:,}. "
         + _what_may_be_missed(idata, made),
         f"The draws lie in {len(modes)} mode{'s' * (len(modes) > 1)}{':' if modes[1:] else '.'}",
     ]
@@ -32,8 +32,8 @@ def missable_share(idata: ArviZData, made: Mask) -> float:
 def _what_may_be_missed(idata: ArviZData, made: Mask) -> str:
     if (share := missable_share(idata, made)) > 1 / 2:
         return (
-            "Too few of those were prior draws that led somewhere to say what it may have missed. "
-            "Raise `n_climbs` for a bound."
+            "Too few prior draws led to a known mode for it to rule out others. To check, "
+            "compare runs with other seeds or `initvals`."
         )
     text = (
         f"With 95% confidence, at most {100 * share:.2g}% of the prior leads to a mode that it "

@@ -1,1 +1,1 @@
-"""Joins the parts: warm-up, and then sampling."""
+"""Turns a tuned plan, or the paper's flow, into blocks of draws for one of PyMC's chains."""

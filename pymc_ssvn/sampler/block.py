@@ -1,32 +1,18 @@
 """What a sampler hands out."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from pymc_ssvn.chain.chain import Draws
-from pymc_ssvn.core.interface import Array, Index
-
-
-class EnsembleStats(NamedTuple):
-    """Under their names in `sample_stats`. The defaults stand where there is no pool."""
-
-    ensemble_lp: float
-    chain_kind: int = 0
-    pool_size: int = 0
-    pool_efficiency: float = 0.0
-    pool_thin_mass: float = 1.0
-    n_modes: int = 0
-    n_climbs: int = 0
-    n_screened: int = 0
-    n_held: int = 0
-    missable_share: float = 1.0
+from pymc_ssvn.core.interface import Index, States
+from pymc_ssvn.core.problem import TuningStats
 
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive draws, with one axis for them, and the state of the ensemble.
+    """Consecutive draws, with one axis for them, and the state of tuning.
 
     The block that completes several walkers' paths has them all, side by side, in `paths`.
     """
@@ -34,16 +20,16 @@ class Block:
     draws: Draws
     walkers: Index
     modes: Index
-    ensemble: EnsembleStats
+    tuning: TuningStats
     paths: Draws | None = None
 
     def __len__(self) -> int:
         return len(self.walkers)
 
     @classmethod
-    def showing(cls, position: Array, logp: float, stats: EnsembleStats, n: int = 1) -> Self:
-        """A stand-in for `n` tuning draws."""
-        draws = Draws.blank(n, position[None], np.array([logp]))
+    def showing(cls, states: States, stats: TuningStats, n: int = 1) -> Self:
+        """Make a stand-in for `n` tuning draws, at the first of these states."""
+        draws = Draws.blank(n, states.position[:1], states.logp[:1])
         return cls(end_to_end(draws), np.zeros(n, np.intp), np.zeros(n, np.intp), stats)
 
 

@@ -5,68 +5,74 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_ssvn.core.interface import Array, Points
-from pymc_ssvn.core.troubles import NO_TROUBLE
-from pymc_ssvn.sampler.adaptation import Stage, check_spread
-from pymc_ssvn.sampler.block import Block, EnsembleStats
-from pymc_ssvn.sampler.problem import Problem
-from pymc_ssvn.search.start import near_modes
-from pymc_ssvn.stein.dynamics import Dynamics
-from pymc_ssvn.stein.whitened import Whitened, safe_iteration
+from pymc_ssvn.core.linalg import positive_definite
+from pymc_ssvn.core.problem import Problem, Stage, TuningStats, check_spread
+from pymc_ssvn.core.troubles import Trouble
+from pymc_ssvn.modes.starts import near_modes
+from pymc_ssvn.sampler.block import Block
+from pymc_ssvn.stein.update import SteinUpdate, Whitened, robust_mean
 
 WARM_UP = 100  # updates, whatever `tune` is; the paper's ensembles settle in about so many
+LEAST_CURVATURE = 0.3  # of the mean; bounds Newton's step on a straight slope
 
 
 class FlowSampler:
-    """Each chain has an ensemble of its own, so that R-hat can compare them."""
+    """Makes approximate draws. Each chain has its own particles, so that R-hat can compare them."""
 
-    settled, troubles = True, NO_TROUBLE
+    troubles, modes = Trouble.APPROXIMATE, None
     _points: Points
 
-    def __init__(
-        self, problem: Problem, n_particles: int, dynamics: Dynamics, rng: np.random.Generator
-    ) -> None:
-        self._problem, self._dynamics, self._rng = problem, dynamics, rng
+    def __init__(self, problem: Problem, update: SteinUpdate, rng: np.random.Generator) -> None:
+        self._problem, self._update, self._rng = problem, update, rng
         self._stay, self._started = 0, False
-        self._warm_up = self._warm(n_particles)
+        self._warm_up = self._warm()
+
+    @property
+    def particles(self) -> Array:
+        return self._points.position
 
     def advance(self, tuning: bool) -> Block:
+        """Return the next draw."""
         for block in self._warm_up:
             if tuning:
                 return block
-        return self._update(progress=1)
+        return self._step(progress=1)
 
     def resume_from(self, position: Array) -> float:
         """Carry on after another step changed these variables or the target. Returns logp."""
         if not self._started:
             return np.nan
-        points = self._problem.target.expand(np.vstack([position, self._points.position[1:]]))
+        points = self._problem.target.expand(np.vstack([position, self.particles[1:]]))
         self._points = points[np.where(points.finite, np.arange(len(points)), 0)]
         return points.logp[0]
 
-    def surroundings(self) -> tuple[Array, None]:
-        return self._points.position, None
-
-    def _warm(self, n_particles: int) -> Iterator[Block]:
-        problem, target = self._problem, self._problem.target
+    def _warm(self) -> Iterator[Block]:
+        problem, target, n = self._problem, self._problem.target, self._problem.settings.n_particles
         problem.announce(Stage.SEARCHING, None)
-        starts, _ = problem.starts(target, None, n_particles)
-        points = target.expand(near_modes(target, target.expand(starts), self._rng))
-        rows = np.resize(np.flatnonzero(points.finite), n_particles)
+        points = target.expand(near_modes(target, target.expand(problem.starts(n)[0]), self._rng))
+        rows = np.resize(np.flatnonzero(points.finite), n)
         self._points, self._started = points[self._rng.permutation(rows)], True
-        problem.on_found(self._points.position)
+        problem.on_found(self.particles)
         problem.announce(Stage.TUNING, None)
         for update in range(1, WARM_UP + 1):
-            self._frame = Whitened.by(target, self._points)
-            yield self._update(update / WARM_UP)
+            # Curvature and squared gradient have one mean, and only the second sees a kink.
+            squares = self._points.gradient[:, :, None] * self._points.gradient[:, None, :]
+            metric = robust_mean(positive_definite((self._points.curvature + squares) / 2))
+            self._whitened = Whitened(target, metric, LEAST_CURVATURE)
+            yield self._step(update / WARM_UP)
         problem.announce(Stage.SAMPLING, None)
 
-    def _update(self, progress: float) -> Block:
-        before = self._points.position[0]
-        points = safe_iteration(self._dynamics, self._frame, self._points, progress, self._rng)
-        check_spread(points.position)
-        self._points, moved = points, not np.array_equal(points.position[0], before)
-        self._stay = 0 if moved else self._stay + 1
-        stats = EnsembleStats(float(np.median(points.logp)), pool_thin_mass=0.0)
-        block = Block.showing(points.position[0], points.logp[0], stats)
+    def _step(self, progress: float) -> Block:
+        """Update the particles. One stays put if the model has no derivatives where it would go."""
+        target, before = self._problem.target, self._points
+        moved = target.expand(
+            self._update(target, before, self._rng, self._whitened, progress).position
+        )
+        self._points = points = before.with_rows(moved.finite, moved[moved.finite])
+        check_spread(points.position.std(axis=0))
+        self._stay = self._stay + 1 if np.array_equal(points.position[0], before.position[0]) else 0
+        block = Block.showing(
+            points, TuningStats(float(np.median(points.logp)), pool_thin_mass=0.0)
+        )
         block.draws.draws_since_move[:] = self._stay
         return block

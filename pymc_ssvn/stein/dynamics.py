@@ -1,5 +1,6 @@
 """One iteration of any of the paper's algorithms, as published or corrected."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from pymc_ssvn.core.linalg import diagonals, positive_definite, square_root
 from pymc_ssvn.stein import flows
 from pymc_ssvn.stein.hessian import SteinHessian
 from pymc_ssvn.stein.kernels import Interaction, Kernel
-from pymc_ssvn.stein.solvers import SOLVERS, Solver
+from pymc_ssvn.stein.solvers import Solver
 
 FIRST_ORDER, NEWTON = ("svgd", "ssvgd"), ("svn", "svn-block", "ssvn")
 CORRECTIONS = (None, "damping", "drift")
@@ -22,7 +23,7 @@ STABLE_SHARE = 0.25  # of the inverse stiffness; Euler's method breaks down at 2
 @dataclass(frozen=True)
 class Dynamics:
     method: str
-    solver: str
+    solver: Callable[[SteinHessian], Solver]
     kernel: Kernel
     step_size: float | None
     damping: float
@@ -64,7 +65,7 @@ class Dynamics:
         return flows.ssvn(kernel, gradient, solver, step, rng, noise_time)
 
     def _solver(self, kernel: Interaction, points: Points, damping: float) -> Solver:
-        return SOLVERS[self.solver](SteinHessian(kernel, points.curvature, damping))
+        return self.solver(SteinHessian(kernel, points.curvature, damping))
 
     def _towards_ssvgd(
         self, kernel: Interaction, points: Points, progress: float, rng: np.random.Generator

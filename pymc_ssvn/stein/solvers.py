@@ -7,12 +7,13 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
+from pymc_ssvn.core.cost import Cost
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import apply, square_root
 from pymc_ssvn.stein.hessian import SteinHessian
 
 JITTERS = (1e-12, 1e-9, 1e-6, 1e-3)  # tried in turn, until a factorisation succeeds
-LARGEST_FOR_CHOLESKY = 400  # in particles times dimensions; CG is faster beyond it
+LARGEST_FOR_CHOLESKY = 1024  # in particles times dimensions, which takes about 15 ms
 
 
 class Solver(Protocol):
@@ -97,8 +98,10 @@ SOLVERS: dict[str, Callable[[SteinHessian], Solver]] = {
 }
 
 
-def faster_solver(n_particles: int, dim: int) -> str:
-    return "cholesky" if n_particles * dim <= LARGEST_FOR_CHOLESKY else "cg"
+def is_cholesky_cheap(n_particles: int, dim: int, gradient: Cost) -> bool:
+    """Whether the factor adds little to a cycle: it is small, or cheaper than the gradients."""
+    size = n_particles * dim
+    return size <= LARGEST_FOR_CHOLESKY or size**3 / 80 < gradient.of(n_particles)
 
 
 def _factorise(upper_triangle: Callable[[], Array]) -> Array:

@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.cost import COSTLY, Cost
+from pymc_ssvn.core.interface import Array, States
 from pymc_ssvn.core.linalg import TINY, squared_norms
-from pymc_ssvn.core.work import Cost
 from pymc_ssvn.model.calls.guard import NEGLIGIBLE_DROP
 
 TOLERANCE = 1e-4  # in logp, which no run could show
 ULPS = 1000  # relative to logp, which a long sum may lose to rounding
 ULP_NUDGES = np.array([[0], [4], [-4], [8]])  # in ulps of the position, to see PyMC's own noise
 NOISE_MARGIN = 30  # times the range of five values: a further one exceeds that once in 100,000
-KEPT_BATCHES, KEPT_ROWS = 16, 16  # of those with points that were ruled out
-DEAR = 1e5  # the work of a logp from which the fewest points are checked
+KEPT = 16  # batches with points that were ruled out, and such points of each
 
 
 class Discrepancy(NamedTuple):
@@ -39,10 +38,10 @@ class Audit:
         precision: float,
     ) -> None:
         self._reference, self._rounding, self._precision = reference, rounding, precision
-        self._is_dear, self._noise = cost.point > DEAR, 0.0
-        self.ruled_out: deque[Array] = deque(maxlen=KEPT_BATCHES)
-        self._unchecked: deque[Array] = deque(maxlen=KEPT_BATCHES)  # of those
-        self._latest: tuple[Array, Array] | None = None
+        self._is_dear, self._noise = cost.point > COSTLY, 0.0
+        self.ruled_out: deque[Array] = deque(maxlen=KEPT)
+        self._unchecked: deque[Array] = deque(maxlen=KEPT)  # of those
+        self._latest: States | None = None
         self._n_blocks = self._n_blocks_ruling_out = 0
 
     def note(self, position: Array, logp: Array) -> None:
@@ -51,11 +50,11 @@ class Audit:
             return
         if not math.isfinite(logp.sum()):
             is_ruled_out = (logp == -np.inf) & np.isfinite(position).all(axis=1)
-            if len(points := _spaced(position[is_ruled_out], KEPT_ROWS)):
+            if len(points := _spaced(position[is_ruled_out], KEPT)):
                 self.ruled_out.append(points)
                 self._unchecked.append(points)
         best = [logp.argmax()]
-        self._latest = position[best], logp[best]
+        self._latest = States(position[best], logp[best])
 
     def forget(self) -> None:
         """When the target has changed."""
@@ -65,24 +64,24 @@ class Audit:
 
     def review_latest(self) -> Discrepancy | None:
         """For when it is not yet known where the posterior lies."""
-        return None if self._latest is None else self.review(*self._latest)
+        return None if self._latest is None else self.review(self._latest)
 
-    def review_draws(self, position: Array, logp: Array) -> Discrepancy | None:
+    def review_draws(self, draws: States) -> Discrepancy | None:
         """The first block of a chain and the first that rules a point out; then ever fewer."""
         self._n_blocks += 1
         self._n_blocks_ruling_out += bool(self._unchecked)
         counts = self._n_blocks, self._n_blocks_ruling_out * bool(self._unchecked)
         is_due = [n == 1 or (not self._is_dear and _is_power_of_four(n)) for n in counts]
-        return self.review(position, logp, checks_them=is_due[0]) if any(is_due) else None
+        return self.review(draws, checks_them=is_due[0]) if any(is_due) else None
 
-    def review(self, position: Array, logp: Array, checks_them: bool = True) -> Discrepancy | None:
+    def review(self, states: States, checks_them: bool = True) -> Discrepancy | None:
         """These points show where the posterior lies. Check them, and any ruled out near them.
 
         Where both values are negligible they may differ, as overflows do.
         """
         if (reference := self._reference) is None:
             return None
-        position, logp = position[np.isfinite(logp)], logp[np.isfinite(logp)]
+        position, logp = states.position[states.finite], states.logp[states.finite]
         floor = np.median(logp) - NEGLIGIBLE_DROP - position.shape[1] if len(logp) else -np.inf
         rows = np.flatnonzero(logp > floor)
         rows = _spaced(rows[np.argsort(-logp[rows])], checks_them * (1 if self._is_dear else 2))

@@ -26,20 +26,18 @@ STALE_WORKERS = (
 
 
 class Calls:
-    """`prices` has the work for a point. `on_progress` is told how many calls were just made."""
+    """Evaluates the `functions` by name. `on_progress` is told how many calls were just made."""
 
     def __init__(
         self,
-        functions: Mapping[str, Evaluator],
-        prices: Mapping[str, float],
         workers: Workers | None,
         checkpoint: Checkpoint | None,
         on_progress: Callable[[int], None],
     ) -> None:
-        self.functions, self.workers, self.checkpoint = functions, workers, checkpoint
+        self.functions: Mapping[str, Evaluator] = {}
+        self.workers, self.checkpoint = workers, checkpoint
         self._on_progress = on_progress
         self.counts = dict.fromkeys(COUNTS, 0)
-        self.work, self.n_batches, self.prices = 0.0, 0, prices
         self.n_threads, self.doubts_workers = 1, False
         self._seconds_per_call: dict[str, float] = {}
 
@@ -49,14 +47,12 @@ class Calls:
 
     def count(self, name: str, n: int) -> None:
         self.counts[COUNT_OF.get(name, "n_hessian")] += n
-        self.work += n * self.prices.get(name, 0)
         self._on_progress(n)
 
     def __call__(
         self, name: str, position: Array, context: Context, failures: Failures, fresh: bool = False
     ) -> list[Array]:
         """With `fresh`, the checkpoint is neither read nor written."""
-        self.n_batches += 1
         checkpoint = None if fresh else self.checkpoint
         if failures is None or (len(position) == 1 and checkpoint is None):
             self.count(name, len(position))

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.interface import Array, States
 from pymc_ssvn.core.linalg import TINY, squared_norms
 from pymc_ssvn.model.engine.failures import Failure
 
@@ -21,17 +21,19 @@ MOST_BISECTIONS = 60
 KEPT_FAILURES = 256
 
 
-class ExceptionGuard:
+class FailureGuard:
     """Excuses nothing at first. `logp` takes one position, and returns None if it failed."""
 
     def __init__(
-        self, logp: Callable[[Array], float | None], notices: list[tuple[int, str]]
+        self,
+        logp: Callable[[Array], float | None],
+        notices: list[tuple[int, str]],
+        modes: Array | None,
+        first_excused: Failure | None,
     ) -> None:
-        self._logp, self._notices = logp, notices
-        self._lenient = False
+        self._logp, self._notices, self._lenient = logp, notices, False
+        self.modes, self.first_excused = modes, first_excused
         self.numerical: deque[Failure] = deque(maxlen=KEPT_FAILURES)  # not yet looked into
-        self.modes: Array | None = None
-        self.first_excused: Failure | None = None
 
     def excuse_all(self) -> None:
         """For while it is not yet known where the posterior is."""
@@ -54,17 +56,17 @@ class ExceptionGuard:
             self._notices.append((logging.INFO, line))
         return True
 
-    def cutting(self, draws: Array, logp: Array) -> Failure | None:
+    def cutting(self, draws: States) -> Failure | None:
         """The nearest numerical failure since the last look, if it cuts into the posterior."""
         if not self.numerical:
             return None
-        failures, unit = list(self.numerical), draws.std(axis=0) + TINY
+        failures, unit = list(self.numerical), draws.position.std(axis=0) + TINY
         self.numerical.clear()
-        offsets = (np.array([x.position for x in failures]) - draws.mean(axis=0)) / unit
+        offsets = (np.array([x.position for x in failures]) - draws.position.mean(axis=0)) / unit
         failure = failures[squared_norms(offsets).argmin()]
-        row = squared_norms((draws - failure.position) / unit).argmin()
-        edge = self._logp_at_edge(draws[row], logp[row], failure.position)
-        return failure if edge > logp.min() - NEGLIGIBLE_DROP / 2 else None
+        row = squared_norms((draws.position - failure.position) / unit).argmin()
+        edge = self._logp_at_edge(draws.position[row], draws.logp[row], failure.position)
+        return failure if edge > draws.logp.min() - NEGLIGIBLE_DROP / 2 else None
 
     def _is_remote(self, position: Array) -> bool:
         """Whether logp is already negligible where the exceptions begin, seen from a mode."""

@@ -10,7 +10,6 @@ from pytensor.graph.basic import Variable
 
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.model.engine.failures import Context, Failures, note_failure
-from pymc_ssvn.model.engine.trigamma import with_fast_trigamma
 
 
 class Compiled:
@@ -25,7 +24,7 @@ class Compiled:
         options = {"on_unused_input": "ignore", "trust_input": True} | compile_kwargs
         with warnings.catch_warnings(record=True) as caught:
             warnings.filterwarnings("always", "Numba will use object mode")
-            self.at = compile_graph(list(inputs), with_fast_trigamma(outputs), **options)
+            self.at = compile_graph(list(inputs), list(outputs), **options)
         others = [w for w in caught if "object mode" not in str(w.message)]
         for w in others:
             warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)

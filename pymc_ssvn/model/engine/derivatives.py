@@ -26,7 +26,7 @@ AGREEMENT = 0.1  # with finite differences, relative to the size of the Hessian'
 
 
 class Derivatives:
-    """The `functions` by name, and the `kinds` of curvature on offer.
+    """Holds the model's `functions` by name.
 
     A gradient or a Hessian that is missing from `functions` is to be found by differences.
     """
@@ -55,9 +55,8 @@ class Derivatives:
         self.logp = self.gradient = function([graph.logp])
         self.rounding = None if graph.rounding is None else function([graph.rounding])
         self.functions: dict[str, Evaluator] = {"logp": self.logp}
-        self.kinds = ["hessian", "decoupled"] if curvature == "auto" else ["hessian"]
         if callable(curvature):
-            self.functions["user"], self.kinds = UserCurvature(curvature, start), ["user"]
+            self.functions["user"] = UserCurvature(curvature, start)
         try:
             self.functions["gradient"] = self.gradient = function([graph.logp, graph.slope])
         except Exception as error:  # a missing derivative shows as almost any type of exception
@@ -75,16 +74,9 @@ class Derivatives:
                 notices.append(self._notice(name, "Numba would run a part of PyTensor's in Python"))
                 continue
             self.functions[name] = SYMBOLIC[name](products)
-            self.kinds[0] = name
             break
         if notices:
             _log.info(" ".join(notices))
-
-    def prices(self) -> dict[str, float]:
-        """The work of each function, for one point."""
-        logp, gradient = self.logp.cost.point, self.gradient.cost.point
-        curvatures = dict.fromkeys(self.kinds, self._dim * gradient)
-        return curvatures | {"logp": logp, "gradient": gradient}
 
     def refresh(self) -> None:
         """After the data have changed."""

@@ -19,7 +19,6 @@ WEIGHTS = {np.where: 2.0, np.power: 10.0, np.sin: 10.0, np.cos: 10.0} | dict.fro
 )
 POWERS: dict[float, Callable] = {2: np.square, 0.5: np.sqrt, -1: np.reciprocal}
 POWERS |= {3: lambda x: np.square(x) * x, 4: lambda x: np.square(np.square(x))}
-LONG = 100  # elements, from which a pass over them outweighs a call
 SHORT_AXIS = 12  # NumPy loops over the last axis, and is slow if that is no longer than this
 
 
@@ -41,15 +40,6 @@ def _softplus(x: Array, decay: Array) -> Array:
 def _sigmoid(x: Array, decay: Array) -> Array:
     result = np.maximum(decay, x >= 0)
     return np.divide(result, decay + 1, out=result)
-
-
-def _where(condition: Array, if_true: Array, if_false: Array) -> Array:
-    """Most conditions guard against an edge that no point is at, and looking costs far less."""
-    if (n_true := np.count_nonzero(condition)) in (0, condition.size):
-        chosen = if_true if n_true else if_false
-        shape = np.broadcast(condition, if_true, if_false).shape
-        return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
-    return np.where(condition, if_true, if_false)
 
 
 def _log1mexp(x: Array) -> Array:
@@ -132,55 +122,19 @@ def _switch(condition: Any, if_true: Any, if_false: Any) -> Any:
     """Most conditions are checks of the data, which hold at every point."""
     if (decided := _single_value(condition)) is not None:
         return if_true if decided else if_false
-    is_long = isinstance(condition, Batch) and condition.size > LONG
-    where: Any = _where if is_long else np.where
-    return record(where, cast(condition, "bool"), if_true, if_false, weight=WEIGHTS[np.where])
+    return record(np.where, cast(condition, "bool"), if_true, if_false, weight=WEIGHTS[np.where])
 
 
 def _combined(ufunc: Any, inputs: tuple) -> Any:
-    """The constants first, and then from the smallest, so that few passes are long ones.
-
-    But a gradient multiplies its last long term by the same data in many places, so they pair up.
-    """
+    """Add or multiply the constants first, and then from the smallest, so few passes are long."""
     terms: list[Any] = [x for x in inputs if isinstance(x, Batch)]
     if constants := [x for x in inputs if not isinstance(x, Batch)]:
         constant = reduce(ufunc, constants)
-        if not terms:
-            terms.append(constant)
-        elif (single := _single_value(constant)) is None:
-            longest = max(terms, key=_length)
-            if ufunc is np.multiply and shape_of(longest) == constant.shape:
-                constant, terms = record(ufunc, longest, constant), _without(terms, longest)
+        if not terms or (single := _single_value(constant)) is None:
             terms.append(constant)
         elif single != ufunc.identity:
             terms.append(np.ravel(constant)[0, ...].copy())
-    return reduce(partial(_paired, ufunc), sorted(terms, key=_length))
-
-
-def _paired(ufunc: Any, short: Any, long: Any) -> Any:
-    """A number meets the few values before they are gathered into many."""
-    if made_by(long, gathered) and _length(short) == 1 < long.size / long.arguments[0].size:
-        few, numbers = long.arguments
-        short = (
-            record(np.ndarray.reshape, short, (-1, 1), weight=0)
-            if isinstance(short, Batch)
-            else short.ravel()
-        )
-        return record(gathered, record(ufunc, short, few), numbers, weight=1)
-    return record(ufunc, short, long)
-
-
-def gathered(x: Array, numbers: np.ndarray) -> Array:
-    """Of rows that are flat."""
-    return x.take(numbers, 1)
-
-
-def _length(value: Any) -> int:
-    return math.prod(shape_of(value))
-
-
-def _without(terms: list[Any], term: Any) -> list[Any]:
-    return [*terms[: (index := terms.index(term))], *terms[index + 1 :]]
+    return reduce(partial(record, ufunc), sorted(terms, key=lambda x: math.prod(shape_of(x))))
 
 
 def cast(value: Any, dtype: str) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pymc_ssvn.core.cost import COMPILED_CALL, NUMPY_CALL, OPAQUE, Cost
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.core.work import COMPILED_CALL, NUMPY_CALL, OPAQUE, SECOND, Cost
 from pymc_ssvn.model.engine.compiled import Compiled
 from pymc_ssvn.model.engine.failures import Context, Failures, reraise_interrupt
 from pymc_ssvn.model.engine.pointwise import ModelError
@@ -20,7 +20,6 @@ from pymc_ssvn.model.graph.ops import needs_compiler, nodes_in, opaque_nodes
 from pymc_ssvn.model.graph.rewrites import lowered, stabilised
 
 COMPILING = "SSVN is compiling the model."
-TASK = SECOND / 100  # the least work that is handed to a thread or a worker at once
 
 
 class Function:
@@ -109,5 +108,5 @@ class Function:
         """Where a batch must be split, if its rounding depends on that."""
         if self.vectorised is None or self._rowwise:
             return None
-        rows = self.vectorised.chunk_rows
-        return rows * (1 + int(TASK / self.cost.of(rows)))
+        rows = self.vectorised.chunk_rows  # a task should cost as much as a black box's call
+        return rows * (1 + int(OPAQUE / self.cost.of(rows)))

@@ -13,8 +13,8 @@ from pytensor.graph.basic import Apply
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_ssvn.core.interface import Array, Index
-from pymc_ssvn.model.engine.elementwise import broadcast, cast, gathered
-from pymc_ssvn.model.engine.tape import Batch, made_by, record, shape_of
+from pymc_ssvn.model.engine.elementwise import broadcast, cast
+from pymc_ssvn.model.engine.tape import Batch, record, shape_of
 
 
 def perform(node: Apply, inputs: Any) -> list[Any]:
@@ -44,7 +44,7 @@ def _taken(x: Batch, numbers: Index) -> Any:
         return np.empty(shape, x.example.dtype)
     if not isinstance(columns, slice):
         x = x if len(shape_of(x)) == 1 else record(np.ndarray.reshape, x, (-1, size), weight=0)
-        return record(gathered, x, numbers, weight=0, extra=numbers.size)
+        return record(np.ndarray.take, x, numbers, 1, weight=0, extra=numbers.size)
     if numbers.size < size:
         if len(shape_of(x)) != 1:
             x = record(np.ndarray.reshape, x, (-1, size), weight=0)
@@ -87,8 +87,6 @@ def _summed(y: Any, numbers: Index) -> tuple[Any, Index]:
     distinct, firsts = np.unique(numbers[order], return_index=True)
     if len(distinct) == len(numbers):
         return y, numbers
-    if made_by(y, np.multiply) and shape_of(y.arguments[0]) == (1,):  # the factor can wait
-        return record(np.multiply, y.arguments[0], _summed(y.arguments[1], numbers)[0]), distinct
     y = _taken(y, order) if isinstance(y, Batch) else y[:, order]
     return record(np.add.reduceat, y, firsts, 1, weight=1, extra=10 * len(firsts)), distinct
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_ssvn.core.work import NUMPY_CALL, Cost
+from pymc_ssvn.core.cost import NUMPY_CALL, Cost
 
 LARGEST_COMPARED = 2**17  # elements of a constant; a larger one equals only itself
 

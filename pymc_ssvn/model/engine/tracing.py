@@ -22,7 +22,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
-from pymc_ssvn.core.work import COMPILED_CALL, OPAQUE
+from pymc_ssvn.core.cost import COMPILED_CALL, OPAQUE
 from pymc_ssvn.model.engine import algebra, elementwise, indexing, pointwise
 from pymc_ssvn.model.engine.indexing import perform
 from pymc_ssvn.model.engine.tape import Batch, UnbatchableError, record, shape_of

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
 
+from pymc_ssvn.core.cost import Cost
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import CACHE_SIZED
-from pymc_ssvn.core.work import Cost
 from pymc_ssvn.model.engine.algebra import rows_times
 from pymc_ssvn.model.engine.failures import Context, Failures, note_failure
 from pymc_ssvn.model.engine.pointwise import Mishaps, ModelError

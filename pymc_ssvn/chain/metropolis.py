@@ -1,0 +1,55 @@
+"""What a move is, and the Metropolis-Hastings step that makes one of a kernel."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pymc_ssvn.chain.walkers import Walkers
+from pymc_ssvn.core.interface import Array, Index, Mask
+
+
+class Move(Protocol):
+    """Advances the walkers, and leaves the target invariant."""
+
+    def __call__(self, walkers: Walkers, n_draws: int, rng: np.random.Generator) -> Iterator[None]:
+        """Make its part of each draw, and yield. So it can evaluate ahead what needs no state."""
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Proposed states, with the log Metropolis-Hastings ratio of each. NaN is a rejection."""
+
+    position: Array
+    logp: Array
+    gradient: Array | None
+    log_ratio: Array
+    diverged: Mask | bool = False
+
+
+class Kernel(Protocol):
+    """Proposes a step for some of the walkers."""
+
+    def __call__(self, walkers: Walkers, rows: Index, rng: np.random.Generator) -> Candidates: ...
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Makes `n` Metropolis-Hastings steps in each draw, for every walker."""
+
+    kernel: Kernel
+    n: int = 1
+    are_local: bool = True  # or they count towards `jump_acceptance`
+
+    def __call__(self, walkers: Walkers, n_draws: int, rng: np.random.Generator) -> Iterator[None]:
+        rows, rate = np.arange(len(walkers)), walkers.steps if self.are_local else walkers.jumps
+        for _ in range(n_draws):
+            for _ in range(self.n):
+                new = self.kernel(walkers, rows, rng)
+                taken = np.flatnonzero(new.log_ratio > -rng.standard_exponential(len(rows)))
+                gradient = None if new.gradient is None else new.gradient[taken]
+                walkers.move(taken, new.position[taken], new.logp[taken], gradient=gradient)
+                walkers.diverged |= new.diverged
+                rate.add(len(taken), len(rows))
+            yield

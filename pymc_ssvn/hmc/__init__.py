@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo for a batch of walkers: its kernel and its tuning."""

@@ -1,0 +1,207 @@
+"""Fits the mixture to the hyperparameters' marginal, and tunes the one-block update."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_ssvn.chain.chain import BURN_IN, Chain, Plan
+from pymc_ssvn.chain.independence import bennett_log_ratio
+from pymc_ssvn.chain.mixing import EFFICIENCY, PILOT_WALKERS, pilot_time, thinning_for
+from pymc_ssvn.core.interface import Array, Index, States, Target
+from pymc_ssvn.core.problem import Hierarchy, Method, Problem, RunawayError, Stage
+from pymc_ssvn.core.troubles import USUAL_DRAWS
+from pymc_ssvn.laplace.conditional import Newton
+from pymc_ssvn.laplace.kernel import OneBlock
+from pymc_ssvn.laplace.marginal import Approximation, Marginal, best_fit
+from pymc_ssvn.laplace.sparsity import Sparsity
+from pymc_ssvn.method import Tuned
+from pymc_ssvn.mixture.adaptation import Adaptation
+from pymc_ssvn.mixture.components import Slot
+from pymc_ssvn.mixture.history import FEWEST_CYCLES, MOST_CYCLES
+from pymc_ssvn.mixture.learner import Learner
+from pymc_ssvn.mixture.tuning import walker_starts
+from pymc_ssvn.modes.affine import MOST_MODES, AffineMaps
+from pymc_ssvn.modes.joining import join_modes, unjoined_mode
+from pymc_ssvn.modes.jumps import mode_jumps
+from pymc_ssvn.modes.modes import Modes
+from pymc_ssvn.modes.optimisers import ByHessians
+from pymc_ssvn.modes.search import find_modes
+from pymc_ssvn.modes.starts import NoFiniteStartError, representatives
+
+STEP_COUNTS = (1, 2, 4, 8, 16)  # of the residual's trajectory, tried in turn
+GOOD_ACCEPTANCE = 0.9  # of those trajectories
+LEAST_ACCEPTANCE = 0.1  # of either kind of step, below which the approximation is of no use
+MOST_UPDATES = 16  # in a draw
+LARGEST_RESIDUAL = 2  # as a mean square at typical points; it is 1 for a Gaussian field
+NOT_GAUSSIAN = "its latent field is far from Gaussian"
+
+
+class UnsuitableError(ValueError):
+    """Laplace's method cannot serve this model."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f'SSVN(moves="laplace") cannot sample this model: {reason}. Leave out `moves`.'
+        )
+
+
+def check_structure(
+    target: Target, hierarchy: Hierarchy, dim: int, angles: Index, is_conditional: bool
+) -> None:
+    """Raise `UnsuitableError` if that shows before any work."""
+    if not target.has_gradient:
+        raise UnsuitableError("it has no gradient")
+    if is_conditional:
+        raise UnsuitableError("other step methods sample some of its variables")
+    if len(angles):
+        raise UnsuitableError("it has a circular variable")
+    if not 0 < len(hierarchy.hyperparameters) < dim:
+        raise UnsuitableError(
+            "its variables do not split into a few hyperparameters and a latent field"
+        )
+
+
+def tune(problem: Problem, modes: Modes, rng: np.random.Generator, seen: Array) -> Tuned:
+    """Tune the one-block update, from points `seen` in the posterior, or raise `UnsuitableError`."""
+    check_structure(
+        problem.target, problem.hierarchy, problem.dim, problem.angles, problem.is_conditional
+    )
+    if len(modes) > MOST_MODES:
+        raise UnsuitableError("it has too many modes")
+    problem.announce(Stage.TUNING, Method.LAPLACE)
+    target, maps = problem.target, AffineMaps.through(problem.target, modes.peaks, rng)
+    leads = np.vstack([modes.peaks.position[:1], seen[maps.assign(seen) == 0]])
+    try:
+        marginal, fit = _begin(problem, leads, rng)
+        if min(len(fit.modes), len(modes)) > 1:  # one list cannot have both kinds
+            raise UnsuitableError("it has several modes, and so has each one's marginal")
+        while not fit.is_ready and fit.history.n_cycles < MOST_CYCLES * problem.patience:
+            fit.cycle(rng)
+            stats = fit.stats._replace(chain_kind=Method.LAPLACE)
+            problem.show(_states(marginal, fit.typical.position[:1], None), stats)
+            if fit.history.n_cycles == FEWEST_CYCLES - 1:  # so that a poor one costs little
+                _tuned_move(marginal, fit, maps, modes, rng)
+    except (NoFiniteStartError, RunawayError):
+        raise UnsuitableError("the approximate marginal has no proper mode") from None
+    # The particles cannot enter a region where Newton's method fails, so look beyond them.
+    particles = fit.typical.position
+    if (marginal.logp(particles + (particles - particles.mean(axis=0)) / 2) == -np.inf).any():
+        raise UnsuitableError("Newton's method fails near the posterior")
+
+    move = _tuned_move(marginal, fit, maps, modes, rng)
+    if move.n_updates > 1:
+        # The true marginal then differs from Laplace's, and only the chain can show how.
+        chain = Chain(target, _typical_states(marginal, fit, PILOT_WALKERS, rng), rng)
+        draws = np.concatenate(chain.run(2 * BURN_IN, Plan((move,))).position[BURN_IN:])
+        seen_shape = fit.gaussian.refitted(draws[:, problem.hierarchy.hyperparameters])
+        fit.components.place(Slot.STUDENTS, replace(seen_shape, heavy_share=1.0), is_news=True)
+        move = _tuned_move(marginal, fit, maps, modes, rng)
+    home = _typical_states(marginal, fit, 8 * PILOT_WALKERS, rng)
+    modes, maps, starts = join_modes(
+        target, modes, maps, lambda x: replace(move, maps=x), home, rng
+    )
+    move = replace(move, maps=maps, shares=maps.shares(modes.weights))
+    plan = Plan((*mode_jumps(maps, modes.weights), move), move.log_evidence, USUAL_DRAWS, BURN_IN)
+    if len(fit.modes) > 1:
+        modes = _modes_of_marginal(marginal, fit, modes, plan, rng)
+
+    time = 1.0 if modes.is_in_doubt else pilot_time(target, plan, starts, modes.assign, rng)
+    n_rounds, most = thinning_for(time), MOST_UPDATES // move.n_updates
+    is_good = fit.is_ready and modes.unjoined is None and n_rounds <= most
+    plan = replace(plan, n_rounds=min(n_rounds, most))
+    return Tuned(target, plan, modes, starts, home.position, stats, fit.is_ready, is_good)
+
+
+def _begin(problem: Problem, leads: Array, rng: np.random.Generator) -> tuple[Marginal, Adaptation]:
+    """Find the latent field's sparsity and the marginal's modes, and start a mixture there."""
+    target, axes = problem.target, problem.hierarchy.hyperparameters
+    spread = leads.std(axis=0) + abs(leads[-1]) / 100
+    nowhere_special = leads[-1] + spread * rng.standard_normal(problem.dim)
+    latent = np.setdiff1d(np.arange(problem.dim), axes)
+    sparsity = Sparsity.find(lambda x: target.gradient(x)[1], nowhere_special, latent)
+    if sparsity is None:
+        raise UnsuitableError("the Hessian of its latent field is large and dense")
+    # Each evaluation is a whole fit, but the marginal is smooth and small.
+    n_particles = max(problem.settings.n_particles // 4, 2)
+    leads = leads[np.union1d(0, representatives(leads[:, axes], n_particles, rng))]
+    if (first := best_fit(newton := Newton(target, axes, sparsity), leads)) is None:
+        raise UnsuitableError("Newton's method finds no mode of its latent field")
+    marginal = Marginal(newton, first)
+    residuals = marginal.approximation(leads[:, axes]).residual(leads[:, sparsity.axes])
+    if np.median((residuals**2).mean(axis=1)) > LARGEST_RESIDUAL:
+        raise UnsuitableError(NOT_GAUSSIAN)
+    inner = replace(
+        problem,
+        target=marginal,
+        dim=len(axes),
+        settings=problem.settings._replace(n_particles=n_particles, is_search_wide=False),
+        prior=None,
+        earlier=None if problem.earlier is None else problem.earlier[:, axes],
+        hierarchy=Hierarchy(),
+    )
+    modes = find_modes(inner, ByHessians(marginal), (leads[:, axes], 0), rng)
+    return marginal, Adaptation(inner, modes, Learner(marginal, len(axes)), rng)
+
+
+def _tuned_move(
+    marginal: Marginal, fit: Adaptation, maps: AffineMaps, modes: Modes, rng: np.random.Generator
+) -> OneBlock:
+    """Set the residual's steps and the updates in a draw, by the acceptance of short chains."""
+    newton = marginal.approximation.newton
+    approximation = Approximation(newton, marginal.approximation(fit.typical.position))
+    move = OneBlock(fit.components.proposal, approximation, maps, maps.shares(modes.weights))
+    states = _typical_states(marginal, fit, PILOT_WALKERS, rng)
+    for n_steps in STEP_COUNTS:
+        move = replace(move, n_steps=n_steps)
+        draws = Chain(newton.target, states, rng).run(BURN_IN, Plan((move,)))
+        states, accepted, renewed = (
+            draws.last,
+            draws.jump_acceptance[-1, 0],
+            draws.local_acceptance[-1, 0],
+        )
+        if renewed >= GOOD_ACCEPTANCE:
+            break
+    if min(accepted, renewed) < LEAST_ACCEPTANCE:
+        raise UnsuitableError(NOT_GAUSSIAN)
+    # A low acceptance hides places where it is far lower, so it counts twice.
+    n_updates = int(np.clip(round(2 * EFFICIENCY / accepted**2), 1, MOST_UPDATES))
+    # The model's own evidence may be far from Laplace's.
+    log_evidence = bennett_log_ratio(draws.log_mean_weight.ravel(), draws.log_excess.ravel())
+    return replace(move, n_updates=n_updates, log_evidence=log_evidence)
+
+
+def _modes_of_marginal(
+    marginal: Marginal, fit: Adaptation, whole: Modes, plan: Plan, rng: np.random.Generator
+) -> Modes:
+    """List the modes that the marginal has shown, within the one that the search found."""
+    inner, newton = fit.modes, marginal.approximation.newton
+    optima = replace(inner.optima, **vars(_states(marginal, inner.optima.position, None)))
+    borders = partial(_by_hyperparameters, inner.assign, newton.hyper_axes)
+    modes = replace(inner, optima=optima, search=whole.search, borders=borders)
+    lost = unjoined_mode(
+        newton.target, plan, modes, _states(marginal, inner.peaks.position, rng), rng
+    )
+    weights = fit.history.mode_weights(inner) if lost is None else modes.weights
+    return replace(modes, weights=weights, unjoined=lost)
+
+
+def _by_hyperparameters(assign: Callable[[Array], Index], axes: Index, position: Array) -> Index:
+    return assign(position[:, axes])
+
+
+def _typical_states(marginal: Marginal, fit: Adaptation, n: int, rng: np.random.Generator) -> States:
+    return _states(marginal, walker_starts(fit).cycled(0, n).position, rng)
+
+
+def _states(marginal: Marginal, hyperparameters: Array, rng: np.random.Generator | None) -> States:
+    """Add a draw of the latent field; or its mode, with no `rng` or if that draw is ruled out."""
+    fits, newton = marginal.approximation(hyperparameters), marginal.approximation.newton
+    position = newton.joined(hyperparameters, fits.mode)
+    states = States(position, newton.target.logp(position))
+    if rng is None:
+        return states
+    position = newton.joined(hyperparameters, fits.latent(rng.standard_normal(fits.mode.shape)))
+    drawn = States(position, newton.target.logp(position))
+    return states.with_rows(drawn.finite, drawn[drawn.finite])

@@ -1,0 +1,1 @@
+"""sSVN particles fit a mixture to the posterior, which proposes independence steps."""

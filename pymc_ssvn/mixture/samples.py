@@ -1,0 +1,89 @@
+"""The points that the mixture learns from, and what each is worth."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_ssvn.core.interface import Array, Distribution, Rows
+
+DRAW_WORTH, MOST_WORTH = 0.5, 8  # in independent draws
+NEGLIGIBLE_SHARE = 0.003  # of a typical sample's
+
+
+def truncated(shares: Array) -> Array:
+    """So that one sample cannot take all the probability (Ionides 2008)."""
+    return np.minimum(shares, len(shares) ** -0.5)
+
+
+@dataclass(frozen=True)
+class Weighted(Rows):
+    """`logp` is NaN where it is unknown."""
+
+    position: Array
+    logp: Array
+    worth: Array
+
+    @classmethod
+    def of_draws(cls, position: Array, logp: Array | float = np.nan) -> Self:
+        ones = np.ones(len(position))
+        return cls(position, logp * ones, DRAW_WORTH * ones)
+
+    @classmethod
+    def of_shares(cls, position: Array, logp: Array, shares: Array) -> Self:
+        """One heavy sample shows a thin place, and must not void the rest."""
+        capped = truncated(shares)
+        worth = np.minimum(shares * capped.sum() ** 2 / (capped @ capped), MOST_WORTH)
+        return cls(position, logp, worth)[logp > -np.inf]
+
+    def thinned(self, n: int, rng: np.random.Generator) -> Self:
+        """About `n` at most, whose worths sum to one."""
+        chance = np.minimum(n * self.worth / self.worth.sum(), 1)
+        kept = rng.random(len(self)) < chance
+        worth = self.worth[kept] / chance[kept]
+        return type(self)(self.position[kept], self.logp[kept], worth / worth.sum())
+
+
+class Recycled:
+    """Samples from one proposal after another, weighed as if all came from their mixture.
+
+    One at which its own proposal was thin then has a fair weight, and wide early proposals go on
+    showing the tails (Cornuet et al. 2012). Each round costs a density at every sample.
+    """
+
+    def __init__(self, dim: int) -> None:
+        self.position, self.logp = np.empty((0, dim)), np.empty(0)
+        self.weighted = Weighted.of_draws(self.position)
+        self._log_drawn = np.empty(0)  # the density of samples, over all the proposals
+        self._proposals: list[tuple[Distribution, int]] = []
+
+    def add(self, proposal: Distribution, position: Array, logp: Array) -> None:
+        """With the draws that failed, as they count towards the number."""
+        self._proposals.append((proposal, len(position)))
+        position, logp = position[logp > -np.inf], logp[logp > -np.inf]
+        old = np.logaddexp(self._log_drawn, _log_drawn(self._proposals[-1:], self.position))
+        self._log_drawn = np.append(old, _log_drawn(self._proposals, position))
+        self.position, self.logp = np.vstack([self.position, position]), np.append(self.logp, logp)
+
+    def shares(self, log_density: Array) -> Array:
+        """Of the probability, for a target with this density at each sample."""
+        return softmax(log_density - self._log_drawn)
+
+    def weigh(self, log_density: Array) -> None:
+        """Set `weighted` for that target, and drop the samples that are of no use to it."""
+        if not len(log_density):
+            return
+        shares = self.shares(log_density)
+        self.weighted = Weighted.of_shares(self.position, log_density, shares)
+        typical = np.quantile(shares, 0.5, weights=truncated(shares), method="inverted_cdf")
+        kept = shares > NEGLIGIBLE_SHARE * typical
+        self.position, self.logp = self.position[kept], self.logp[kept]
+        self._log_drawn = self._log_drawn[kept]
+
+
+def _log_drawn(proposals: list[tuple[Distribution, int]], position: Array) -> Array:
+    if not len(position):
+        return np.empty(0)
+    terms = [np.log(n) + proposal.log_density(position) for proposal, n in proposals]
+    return np.logaddexp.reduce(np.fmax(terms, -np.inf))

@@ -1,0 +1,1 @@
+"""Finds the modes, and joins them by mode jumps. NumPy and SciPy only."""

@@ -1,0 +1,163 @@
+"""Keeps the optima that the search has found, and which of them are in one mode."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_ssvn.core.angles import centred
+from pymc_ssvn.core.interface import Array, Index, Mask
+from pymc_ssvn.modes import valleys
+from pymc_ssvn.modes.lbfgs import Results
+from pymc_ssvn.modes.modes import heaviest_rows
+from pymc_ssvn.modes.noise import is_noise
+from pymc_ssvn.modes.optima import CONTENDING, Optima
+from pymc_ssvn.modes.optimisers import Optimiser
+from pymc_ssvn.modes.starts import representatives
+from pymc_ssvn.modes.valleys import NEIGHBOURS, VALLEY_DEPTH, roots
+
+FOLLOW_UPS = 4  # rounds of careful optimisation, from the rough ends that lead nowhere known
+
+
+class Basins:
+    """A forest over the optima, in which each links to a higher one of its own mode.
+
+    `necks` are the scales of funnels that the optimiser does not hold.
+    """
+
+    optima: Optima
+
+    def __init__(self, optimiser: Optimiser, angles: Index, necks: Index) -> None:
+        self._optimiser, self._target = optimiser, optimiser.target
+        self._angles, self._necks = angles, necks
+        self.links = np.empty(0, dtype=np.intp)
+        self.sightings = np.empty(0)  # how many starts have led to each
+        self.noisy: list[Array] = []  # optima at which logp was rounding noise
+        self._tried: set[tuple[str, int, int]] = set()
+
+    def add(self, fresh: Optima) -> None:
+        """Link new optima to the known ones, and polish any that seem to top a new mode."""
+        self._rule_out_noise(fresh)
+        if not len(fresh := fresh[fresh.finite]):
+            return
+        n_old = len(self.links)
+        self.optima = self.optima + fresh if n_old else fresh
+        everything = np.arange(len(self.optima))
+        self.links = np.concatenate([self.links, everything[n_old:]])
+        self.sightings = np.append(self.sightings, np.ones(len(fresh)))
+        self._link(self._straight, self._tops, everything, NEIGHBOURS // 2)
+        if len(new := self._tops[(self._tops >= n_old) & self.optima.within()[self._tops]]):
+            polished = self._optimiser.polish(self.optima.position[new])
+            self._rule_out_noise(polished)
+            self.optima = self.optima.with_rows(new[polished.finite], polished[polished.finite])
+            self._tried = {trial for trial in self._tried if trial[1] < n_old}
+        self._link(self._straight, self._tops, self._tops, NEIGHBOURS)
+        if len(self._necks):
+            self._link(self._through_neck, self._tops, self._tops, NEIGHBOURS)
+        contenders = self._tops[self.optima[self._tops].within(CONTENDING)]
+        self._link(self._by_ridge, contenders, everything, NEIGHBOURS // 2)
+
+    def follow_up(
+        self, ends: Results, n_at_once: int, rng: np.random.Generator
+    ) -> tuple[Mask, int]:
+        """Place rough ends in known modes, and optimise carefully from some of the rest.
+
+        Returns which are still in no known mode, and how many modes are new.
+        """
+        is_lost, rows = np.ones(len(ends), dtype=bool), np.flatnonzero(ends.logp > -np.inf)
+        is_fruitful, n_old = True, len(self.links)
+        for turn in range(FOLLOW_UPS + 1):
+            is_lost[rows] = ~self._sighted(ends[rows])
+            if not len(rows := rows[is_lost[rows]]) or turn == FOLLOW_UPS or not is_fruitful:
+                break
+            # The highest are likeliest to matter, but a wide mode lies low.
+            apart = representatives(ends.position[rows], n_at_once, rng)
+            picked = rows[np.union1d(np.argsort(-ends.logp[rows])[: n_at_once // 2], apart)]
+            n_modes = len(self._tops)
+            self.add(fresh := self._optimiser.optimise(ends.position[picked]))
+            rows, is_fruitful = np.setdiff1d(rows, picked), len(self._tops) > n_modes
+            tops = self.optima[roots(self.links)[len(self.links) - fresh.finite.sum() :]]
+            is_level = tops.logp - fresh.logp[fresh.finite] < VALLEY_DEPTH
+            is_placed = tops.converged & is_level | valleys.is_in_neck(tops, self._necks)
+            is_lost[picked[fresh.finite]] = ~is_placed
+        return is_lost, len(np.setdiff1d(self._tops, roots(self.links)[:n_old]))
+
+    def tally(self) -> tuple[Optima, Index]:
+        """Weigh the optima, and number their modes from the heaviest."""
+        tops, labels = np.unique(roots(self.links), return_inverse=True)
+        optima = self._optimiser.weighed(self.optima, tops, labels)
+        mass = optima.log_mass[heaviest_rows(optima, labels)]
+        return optima, np.argsort(np.argsort(-mass, kind="stable"))[labels]
+
+    @property
+    def _tops(self) -> Index:
+        return np.unique(roots(self.links))
+
+    def _rule_out_noise(self, optima: Optima) -> None:
+        noisy = is_noise(self._target, optima)
+        optima.logp[noisy] = -np.inf
+        self.noisy += list(optima.position[noisy])
+
+    def _sighted(self, ends: Results) -> Mask:
+        """Count and return the ends that rise straight to a known summit, or lie in its neck."""
+        optima = self.optima
+        unit = np.median(optima.sharpness, axis=0) ** 0.5
+        distance = cdist(ends.position * unit, optima.position * unit)
+        is_summit = optima.converged | (optima.logp > optima.logp[roots(self.links)] - VALLEY_DEPTH)
+        is_goal = is_summit & (optima.logp >= ends.logp[:, None] - VALLEY_DEPTH)
+        nearest = np.where(is_goal, distance, np.inf).argmin(axis=1)
+        chord = self._offset(ends.position, optima.position[nearest])
+        heights = ends.logp, optima.logp[nearest]
+        is_seen = valleys.rises_straight(self._target, ends.position, chord, *heights)
+        is_seen &= is_goal.any(axis=1)
+
+        if len(self._necks) and len(rows := np.flatnonzero(~is_seen)):
+            peaks = heaviest_rows(optima, roots(self.links))
+            nearest[rows] = peaks[distance[rows][:, peaks].argmin(axis=1)]
+            is_seen[rows] = self._through_neck(optima[nearest[rows]], ends[rows])
+        np.add.at(self.sightings, nearest[is_seen], 1)
+        return is_seen
+
+    def _straight(self, lower: Optima, higher: Optima) -> Mask:
+        chord = self._offset(lower.position, higher.position)
+        return valleys.joined_straight(self._target, lower.position, chord, lower.logp)
+
+    def _by_ridge(self, lower: Optima, higher: Optima) -> Mask:
+        chord = self._offset(lower.position, higher.position)
+        return valleys.joined_by_ridge(self._optimiser, lower, higher, chord)
+
+    def _through_neck(self, lower: Optima, higher: Optima | Results) -> Mask:
+        return valleys.joined_through_neck(self._target, higher, lower, self._necks)
+
+    def _link(self, is_joined: Callable[..., Mask], rows: Index, among: Index, n: int) -> None:
+        """Link each row to the nearest of `n` higher optima that it is joined to, in one batch."""
+        optima, test = self.optima, is_joined.__name__
+        rank = np.argsort(np.argsort(-optima.logp, kind="stable"))
+        # An optimum on a ridge has no width along it.
+        metric = optima.sharpness + np.median(optima.sharpness[among], axis=0)
+        trials = []
+        for row in rows:
+            higher = among[rank[among] < rank[row]]
+            distance = (
+                self._offset(optima.position[row], optima.position[higher]) ** 2 @ metric[row]
+            )
+            trials += [(test, row, other) for other in higher[np.argsort(distance)[:n]][::-1]]
+        if not (trials := [trial for trial in trials if trial not in self._tried]):
+            return
+        self._tried.update(trials)
+        low, high = np.array([pair for _, *pair in trials]).T
+        joined = is_joined(optima[low], optima[high])
+        for row, goal in zip(low[joined], high[joined], strict=True):
+            if not self._leads_to(goal, row):  # a noisy logp can put a top below its own tree
+                self.links[row] = goal
+
+    def _leads_to(self, row: int, goal: int) -> bool:
+        while row not in (goal, self.links[row]):
+            row = self.links[row]
+        return row == goal
+
+    def _offset(self, start: Array, goal: Array) -> Array:
+        """The shortest way from one position to another, on which angles wrap around."""
+        offset = goal - start
+        offset[..., self._angles] = centred(offset[..., self._angles])
+        return offset

@@ -1,1 +1,0 @@
-"""Finds the posterior's modes. NumPy and SciPy only."""
