@@ -66,7 +66,7 @@ def _modes_found(target, centres, position):
 
 
 def _search(target, centres, move, rng, hessians=0):
-    """With no `move`, fresh particles climb until they have spent as many Hessians."""
+    """With no `move`, fresh particles are optimised until they have spent as many Hessians."""
     target.calls.take_counts()
     found, shape = set(), (N_PARTICLES if move else 8, centres.shape[1])
     while not found or target.calls.counts["n_hessian"] < hessians:

@@ -82,7 +82,7 @@ def three_modes(rng, widest=0.5):
 
 
 def small_basins(rng):
-    """The same modes, with the widest so wide that few starts climb into the others."""
+    """The same modes, with the widest so wide that few starts lead to the others."""
     return three_modes(rng, widest=0.7)
 
 
@@ -106,7 +106,7 @@ def heavy_tailed(rng):
 
 
 def many_curves(rng):
-    """Twenty parabolas in 40 dimensions, which no component of the pool can follow."""
+    """Twenty parabolas in 40 dimensions, which no component of the mixture can follow."""
     x = pm.Normal("x", shape=20)
     pm.Normal("y", x**2 / 2, shape=20)
     exact = rng.normal(size=(N_EXACT, 20))

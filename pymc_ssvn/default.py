@@ -32,11 +32,13 @@ _innermost: ContextVar[type | None] = ContextVar("as_default", default=None)
 
 
 class NotUsedWarning(UserWarning):
+    """A block of `as_default` ended with no `SSVN` made."""
+
     pass
 
 
 def _claim_options_of_nuts(kwargs: dict[str, Any]) -> None:
-    """Move them under "nuts". PyMC takes them bare only when it runs NUTS itself."""
+    """Move NUTS's options under "nuts". PyMC takes them bare only when it runs NUTS itself."""
     known = {
         name for kind in (NUTS, BaseHMC) for name in inspect.signature(kind.__init__).parameters
     }
@@ -67,6 +69,8 @@ def as_default(**options: Any) -> Iterator[None]:
     made = []
 
     class Assigned(BlockedStep):
+        """What PyMC assigns in this block. Making one gives an `SSVN`."""
+
         # Libraries pass options under this name, and PyMC insists that some step takes them.
         name = "nuts"
 

@@ -33,13 +33,16 @@ OLDER_RESULT = (
 METHOD_NAMES = {
     Method.MIXTURE: "independence steps from a fitted mixture",
     Method.HMC: "Hamiltonian Monte Carlo",
-    Method.LAPLACE: "one-block updates of the hyperparameters and the latent field, by Laplace's method",
+    Method.LAPLACE: "one-block updates of a multilevel model, by Laplace's method",
 }
 
 
 @dataclass(frozen=True, repr=False)
 class Diagnosis:
-    """Prints as a report. `ok` is true if nothing speaks against the draws."""
+    """The verdict on a result.
+
+    Prints as a report. `ok` is true if nothing speaks against the draws.
+    """
 
     problems: tuple[str, ...]
     advice: tuple[str, ...]
@@ -158,7 +161,7 @@ def _missed_modes(idata: ArviZData, made: Mask, situation: Situation) -> list[tu
 
 
 def _places(idata: ArviZData, made: Mask, prefix: str) -> list[str]:
-    """The values that three statistics record, such as "x[2] = 1.5"; one for each scalar."""
+    """Read the places that three statistics record, such as "x[2] = 1.5"."""
     codes, elements, values = (
         reading.optional_stat(idata, f"{prefix}_{x}") for x in ("variable", "element", "value")
     )
@@ -173,7 +176,7 @@ def _places(idata: ArviZData, made: Mask, prefix: str) -> list[str]:
 
 
 def _recorded_troubles(idata: ArviZData, rows: Mask) -> Trouble:
-    """Those of one chain. For an older result, the two that its statistics still show."""
+    """Read one chain's troubles; in an older result, the two that its statistics still show."""
     if reading.optional_stat(idata, "trouble") is not None:
         return reading.recorded_troubles(idata, rows)
     n_draws, found = int(rows.sum()), Trouble(0)
@@ -185,7 +188,7 @@ def _recorded_troubles(idata: ArviZData, rows: Mask) -> Trouble:
 
 
 def _common_draws(posterior: xr.Dataset, made: Mask) -> xr.Dataset:
-    """Chains of equal length. Of a killed run, those that got at least half as far as any."""
+    """Cut the chains to one length. Of a killed run, keep those that got half as far as any."""
     chains = np.flatnonzero(2 * made.sum(axis=1) >= made.sum(axis=1).max())
     return posterior.isel(chain=chains, draw=np.flatnonzero(made[chains].all(axis=0)))
 

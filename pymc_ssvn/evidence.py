@@ -136,7 +136,7 @@ def _bridged(idata: ArviZData, made: Mask) -> tuple[Evidence, str | None]:
 
 
 def _autocorrelation_time(chains: list[Array]) -> float:
-    """The draws' part of the error has some, and the proposals' none."""
+    """Estimate that of the errors. The draws' part has some, and the proposals' none."""
     length = min(map(len, chains), default=0)
     if length < 8 or not (common := np.array([chain[:length] for chain in chains])).std():
         return 1.0
@@ -145,7 +145,7 @@ def _autocorrelation_time(chains: list[Array]) -> float:
 
 
 def _doubt_about_the_priors(idata: ArviZData, made: Mask) -> str | None:
-    """From what the sampler recorded. Results of the first release have no such record."""
+    """Name a prior that may not integrate to 1. The first release did not record that."""
     if (priors := optional_stat(idata, "unverified_prior")) is None:
         _log.info("This result does not record whether its priors are normalised; check that.")
         return None

@@ -165,7 +165,7 @@ def sample_particles(
 
 
 def _audited(target: ModelTarget, start: Callable[[], Points]) -> Points:
-    """Start again with PyMC's own evaluation if ours differs."""
+    """Find the starting points; and again with PyMC's own evaluation if ours differs."""
     try:
         points = start()
         if (discrepancy := target.audit.review(points)) is None:

@@ -150,7 +150,7 @@ class SSVN(BlockedStep):
         options.check_choice("moves", moves, MOVES)
         if correction != EXACT and moves != "auto":
             raise ValueError(
-                f"With correction={correction!r} each draw is an sSVN update, so `moves` cannot apply."
+                f"`moves` cannot apply with correction={correction!r}: each draw is an sSVN update."
             )
         options.check_number("step_size", step_size, most=1)
         options.check_number("damping", damping, zero=True)
@@ -244,7 +244,7 @@ class SSVN(BlockedStep):
         return Competence.INCOMPATIBLE if discrete else Competence.COMPATIBLE
 
     def _begin_run(self) -> None:
-        """The chains from here on may share a warm-up."""
+        """Clear what the last run left, so that the chains from here on may share a warm-up."""
         screen.FILTER.new_run()
         self._samplers.status.clear()
         self._samplers.shared.new_run()

@@ -64,7 +64,7 @@ def _check_enough(n: int, n_draws: int) -> None:
 
 
 def _check_same_model(idata: ArviZData, rows: Index, logp: Array) -> None:
-    """A model with the same variables shows in the logp that the sampler recorded."""
+    """Refuse another model with the same variables, by the logp that the sampler recorded."""
     differs = np.mean(logp == -np.inf) > 1 / 2
     if not differs and (lp := reading.optional_stat(idata, "lp")) is not None and lp.shape[2] == 1:
         change = (logp - lp.ravel()[rows])[logp > -np.inf]

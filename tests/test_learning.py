@@ -1,4 +1,4 @@
-"""With no gradient, the mixture learns its shapes from the samples, and tempering finds a way in."""
+"""With no gradient, the mixture learns its shapes from samples, and tempering finds a way in."""
 
 import numpy as np
 import pymc as pm

@@ -125,7 +125,7 @@ def test_the_stated_bound_covers_a_mode_that_is_missed_and_more_climbs_find_it()
 
 @pytest.mark.slow
 def test_scouts_tell_apart_twins_that_are_near_on_every_axis():
-    """So few particles make one Newton climb in the first round."""
+    """So few particles make one start of Newton's method in the first round."""
     model, weight, _ = twins(60, 1.5, 1, prior=3)
     assert_probability(
         sample(model, SSVN(model=model, n_particles=2)).posterior["is_narrow"], weight

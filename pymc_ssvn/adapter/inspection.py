@@ -17,7 +17,7 @@ NEARLY_LOST = 0.05  # of logp to rounding, at a draw near the points that are ru
 
 
 class Inspection:
-    """`boundary` is set if the draws lie against a wall of the model's own."""
+    """Collects a chain's first draws and tests them. A wall of the model's own sets `boundary`."""
 
     def __init__(self, target: ModelTarget, n_draws: int) -> None:
         self._target, self._n_wanted = target, min(n_draws, USUAL_DRAWS)
@@ -77,7 +77,7 @@ class Inspection:
         return list(balance.findings(gradient, np.vstack([position[:0], *target.audit.ruled_out])))
 
     def _at(self, function: Callable[[Array], Array], rows: Index, position: Array) -> Array:
-        """In a compound step, each point has the other variables' values of its own draw."""
+        """Evaluate at points, each with the other variables' values of its own draw."""
         backend = self._target.backend
         if not backend.has_context:
             return function(position)

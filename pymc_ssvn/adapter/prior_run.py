@@ -19,7 +19,7 @@ IMPROPER = "This model has no marginal likelihood, as the prior of {names} is im
 
 
 def sample_doubtful_priors(model: pm.Model, new_step: Callable[..., Any]) -> xr.DataTree | None:
-    """The statistics of a run on those priors and their parents alone. The rest integrate to 1."""
+    """Sample the priors that may not integrate to 1, with their parents; return the statistics."""
     if flat := priors.flat_priors(model):
         raise ValueError(IMPROPER.format(names=flat))
     point, whole = model.initial_point(random_seed=0), _without_data(model, model.free_RVs)

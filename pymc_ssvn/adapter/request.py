@@ -10,6 +10,8 @@ from pymc_ssvn.core.troubles import USUAL_DRAWS
 
 
 class Request(NamedTuple):
+    """The seed, threads and lengths of a call of `pm.sample`."""
+
     has_seed: bool
     chain_threads: int = 1  # that one chain may use
     warm_up_threads: int = 1  # the same while the other chains wait for it
@@ -18,12 +20,12 @@ class Request(NamedTuple):
 
     @property
     def patience(self) -> float:
-        """Warm-up sets its own length. A `tune` beyond PyMC's usual raises its limits."""
+        """The factor on warm-up's limits, which a `tune` beyond PyMC's usual raises."""
         return max(self.tune / USUAL_DRAWS, 1)
 
 
 def sample_arguments() -> Mapping[str, Any]:
-    """Read from the caller's frame, which a forked chain has too. Empty outside `pm.sample`."""
+    """Read them from the caller's frame, which a forked chain has too; or none, outside it."""
     frame: FrameType | None = sys._getframe()
     while frame is not None:
         module, function = frame.f_globals.get("__name__"), frame.f_code.co_name

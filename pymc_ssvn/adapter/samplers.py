@@ -81,11 +81,11 @@ class Samplers:
         def own_warm_up() -> WarmedUp:
             target.calls.n_threads = request.warm_up_threads if is_shared else request.chain_threads
             try:
-                while isinstance(
-                    result := self._audited(start, settings, request, seed), Discrepancy
-                ):
+                while True:
+                    result = self._audited(start, settings, request, seed)
+                    if not isinstance(result, Discrepancy):
+                        return result
                     target.defer_to_pymc(result)
-                return result
             finally:
                 target.calls.n_threads = request.chain_threads
 
@@ -121,6 +121,7 @@ class Samplers:
         return WarmedUp(tuned, stages, self._troubles(tuned))
 
     def _notices(self, tuned: Tuned) -> list[str]:
+        """List what the user should know of warm-up, short of a warning."""
         lines, modes, search = [], tuned.modes, tuned.modes.search
         # Where there are several modes, another is likely enough to speak up without being asked.
         is_short = (
@@ -132,9 +133,8 @@ class Samplers:
             lines.append(NOISE)
         # A search by Hessians uses these two.
         used = {"n_particles", "curvature"} if modes.optima.has_curvature else set()
-        if tuned.stats.chain_kind == Method.HMC and (
-            unused := [x for x in self.given if x not in used]
-        ):
+        unused = [name for name in self.given if name not in used]
+        if unused and tuned.stats.chain_kind == Method.HMC:
             lines.append(UNUSED_OPTIONS.format(names=" or ".join(f"`{name}`" for name in unused)))
         return lines
 

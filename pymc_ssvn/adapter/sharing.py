@@ -46,7 +46,7 @@ def warm_up_seed(
 
 
 class SharedWarmUp:
-    """`folder` is where the chains' processes meet. Without one, each warms up for itself."""
+    """Hands one chain's warm-up to the others. Their processes meet in `folder`, if any."""
 
     target: ModelTarget
 
@@ -62,7 +62,10 @@ class SharedWarmUp:
         return vars(self) | {"_last": None}
 
     def new_run(self) -> None:
-        """A black box may have changed since the last. Unless PyMC says this, nothing is reused."""
+        """Forget the last run's warm-up, as a black box may have changed since.
+
+        Unless PyMC has this called, nothing is reused.
+        """
         self._last, self._is_told_of_runs = None, True
         if self.folder is not None and self.folder.is_dir():
             for path in self.folder.glob("*.warm"):
@@ -73,7 +76,10 @@ class SharedWarmUp:
     def reuse_or_run(
         self, seed: np.random.SeedSequence, chain: int, meets: bool, warm_up: Callable[[], WarmedUp]
     ) -> WarmedUp:
-        """With `meets`, other processes may want the same warm-up."""
+        """Take another chain's warm-up, or run it.
+
+        With `meets`, other processes may want the same warm-up.
+        """
         key = seed.generate_state(4).tobytes().hex() + self.target.backend.fingerprint
         if meets or not self._is_told_of_runs:
             self._last = None
@@ -103,6 +109,8 @@ class SharedWarmUp:
         target, buffer = self.target, io.BytesIO()
 
         class WithoutTarget(pickle.Pickler):
+            """Pickles a reference in place of the model, which each process has."""
+
             def persistent_id(self, value: Any) -> str | None:
                 return "target" if value is target else None
 
@@ -113,6 +121,8 @@ class SharedWarmUp:
         target = self.target
 
         class WithTarget(pickle.Unpickler):
+            """Puts this process's model in the place of that reference."""
+
             def persistent_load(self, name: str) -> ModelTarget:
                 return target
 

@@ -62,25 +62,23 @@ class Starts:
             found = np.vstack(
                 [self._screened(n_between, True), self._screened(n - n_jittered - n_between, False)]
             )
-            position[n - len(found) :], n_screened = (
-                found,
-                (n - n_jittered) * starts.SCREENED_PER_START,
-            )
+            position[n - len(found) :] = found
+            n_screened = (n - n_jittered) * starts.SCREENED_PER_START
         try:
-            return starts.finite_start(
-                self._target, position, self._centre, init.spread, rng
-            ), n_screened
+            return self._made_finite(position), n_screened
         except starts.NoFiniteStartError:
             if init.kind not in ("auto", "prior"):
                 raise
         position[0] = self._centre = self._rare_prior_draw()
-        return starts.finite_start(
-            self._target, position, self._centre, init.spread, rng
-        ), n_screened
+        return self._made_finite(position), n_screened
 
     def prior(self, n: int) -> tuple[Array, int]:
         """Return unscreened prior draws, and how many of them are independent."""
         return self._from_prior(n), min(n, self._target.backend.most_prior_draws)
+
+    def _made_finite(self, position: Array) -> Array:
+        spread = self._init.spread
+        return starts.finite_start(self._target, position, self._centre, spread, self._rng)
 
     def _screened(self, n: int, shrunk: bool) -> Array:
         """Pick up to `n` of many prior draws, each the best of its neighbourhood."""

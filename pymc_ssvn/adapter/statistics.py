@@ -38,7 +38,10 @@ STATS: dict[str, tuple[type, list | None]] = {
 
 
 class ModelStats:
-    """`fixed` override a sampler's own. `others` has the variables that other steps sample."""
+    """The statistics that the model decides.
+
+    `fixed` override a sampler's own. `others` has the variables that other steps sample.
+    """
 
     def __init__(self, model: pm.Model, target: ModelTarget, point: Point) -> None:
         own = set(target.layout.labels)
@@ -51,5 +54,5 @@ class ModelStats:
             self.fixed = {"unverified_prior": name_code(doubtful[0] if doubtful else None)}
 
     def for_each_draw(self) -> Iterator[dict[str, Any]]:
-        """A statistic is one number, so the other variables take turns."""
+        """Yield them for ever. A statistic is one number, so the other variables take turns."""
         return cycle([self.fixed | {"other_variable": code} for code in self.others])

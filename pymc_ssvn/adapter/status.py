@@ -18,8 +18,10 @@ MOST_CHAINS = 256
 
 
 class Status:
+    """A table of each chain's stage and calls, which processes share."""
+
     def __init__(self, folder: Path | None) -> None:
-        """With no `folder` to write in, only this process's chains are shown."""
+        """Open the table. With no `folder` to write in, only this process's chains are shown."""
         self._path = None if folder is None else folder / "status"
         self._open()
 
@@ -64,6 +66,8 @@ class Status:
 
 
 class _Column(ProgressColumn):
+    """Shows one part of the status in the progress bar."""
+
     def __init__(self, status: Status, title: str, index: int) -> None:
         super().__init__(Column(title, no_wrap=True))
         self._status, self._index = status, index

@@ -19,7 +19,7 @@ from pymc_ssvn.sampler.sampler import Sampler
 
 
 class Verdict:
-    """`stats` holds all that has been found. Only the chain that `is_first` logs a boundary."""
+    """Judges a chain, and keeps what it finds in `stats`. Only the first chain logs a boundary."""
 
     def __init__(self, target: ModelTarget, n_draws: int, known: Trouble, is_first: bool) -> None:
         self._target, self._is_first = target, is_first

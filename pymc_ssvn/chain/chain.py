@@ -26,7 +26,10 @@ class Plan:
 
 
 class Draws(NamedTuple):
-    """Each has axes for the draw and the walker. The rest have their names in `sample_stats`."""
+    """A chain's draws, with axes for the draw and the walker.
+
+    All but `position` have their names in `sample_stats`.
+    """
 
     position: Array
     lp: Array
@@ -48,7 +51,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def blank(cls, n_draws: int, position: Array, logp: Array) -> "Draws":
-        """As if the walkers stayed there, with nothing tried."""
+        """Make draws as if the walkers stayed there, with nothing tried."""
         shape = n_draws, len(logp)
         (jumps, steps), (excess, mean, bridge) = np.zeros((2, *shape)), np.full((3, *shape), np.nan)
         stays, diverging = np.zeros(shape, dtype=int), np.zeros(shape, dtype=bool)

@@ -14,7 +14,7 @@ from pymc_ssvn.core.troubles import LOG_BRIDGE
 
 @dataclass(frozen=True)
 class IndependenceSteps:
-    """Makes `n` steps in each draw. Their proposals need no state, so are evaluated in one batch."""
+    """Makes `n` steps in each draw. The proposals need no state, so are evaluated at once."""
 
     proposal: Distribution
     n: int  # in a draw

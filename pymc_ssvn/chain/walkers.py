@@ -7,7 +7,7 @@ from pymc_ssvn.core.interface import Array, Index, States, Target
 
 
 class Rate:
-    """Of acceptance, so far."""
+    """The share of proposals that have been accepted so far."""
 
     def __init__(self) -> None:
         self._accepted = self._tried = 0
@@ -22,7 +22,7 @@ class Rate:
 
 
 class Walkers:
-    """Moves change it in place. A gradient or a weight is kept for as long as it holds."""
+    """A batch of states that moves change in place. It keeps what it can of their gradients."""
 
     def __init__(self, target: Target, states: States) -> None:
         self.target, self.position, self.logp = target, states.position.copy(), states.logp.copy()

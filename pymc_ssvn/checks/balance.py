@@ -24,7 +24,10 @@ AT_WALL = 0.1  # of the draws, within a standard deviation of it
 
 
 class Finding(NamedTuple):
-    """`draw` is the furthest along `axis`. Unless it is at a wall, the draws are wrong."""
+    """A fault or a wall along `axis`, with the furthest `draw` on it.
+
+    Unless it is a wall, the draws are wrong.
+    """
 
     axis: int
     draw: Array
@@ -42,9 +45,10 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True)
 class Balance:
-    """One chain's draws, in order. `evaluate` gives logp at points that belong to these rows.
+    """Tests one chain's draws, which are in order.
 
-    `rows` are those that the dearer tests may use.
+    `evaluate` gives logp at points that belong to these rows. `rows` are those that the dearer
+    tests may use.
     """
 
     position: Array
@@ -55,7 +59,10 @@ class Balance:
     is_angle: Mask
 
     def findings(self, gradient: Array | None, ruled_out: Array) -> Iterator[Finding]:
-        """`gradient` is at `rows`. `ruled_out` are proposals that had no density."""
+        """Yield each fault or wall.
+
+        `gradient` is at `rows`. `ruled_out` are proposals that had no density.
+        """
         suspects = [] if gradient is None else self._by_stein(gradient)
         for probe in [*(suspects or self._towards(ruled_out)), *self._along_longest_tail()]:
             if (finding := self._test(probe)) is not None:

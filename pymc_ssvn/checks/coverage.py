@@ -27,14 +27,14 @@ MISSED_SHARE = 0.1  # of the particles, beyond the draws
 
 
 class CoverageCheck:
-    """Is silent unless a noticeable part of the posterior is under-covered."""
+    """Watches local steps, if a noticeable part of the posterior is under-covered."""
 
     def __init__(self) -> None:
         self._recent: deque[Array] = deque(maxlen=USUAL_DRAWS)
         self._n_draws, self._n_divergent = 0, 0
 
     def review(self, block: Block, particles: Array, is_due: bool) -> Found:
-        """Take in draws, and return what is wrong. Only if it `is_due` are all of them looked at."""
+        """Take in draws, and return what is wrong. The slow tests wait until it `is_due`."""
         self._n_draws += len(block)
         self._n_divergent += int(block.draws.diverging.sum())
         self._recent.extend(block.draws.position)

@@ -16,7 +16,7 @@ MISSED_VISITS, LEAST_VISITED = 12, 1 / 3  # independent ones that a mode falls s
 
 
 class VisitCheck:
-    """Counts the draws in each mode. `changing_logp` is given where other variables move the peaks."""
+    """Counts the draws in each mode. `changing_logp` is given if other variables move peaks."""
 
     def __init__(self, changing_logp: Callable[[Array], Array] | None) -> None:
         self._changing_logp = changing_logp

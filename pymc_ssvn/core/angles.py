@@ -10,17 +10,15 @@ TURN = 2 * np.pi
 class OneTurn(Target):
     """A target cut open, on each angle, in the widest gap between the given points.
 
-    Only `logp`, which independence steps use, ends at the cut. A local move may cross it, and is then wrapped.
-    A mixture folds its draws back across it, so that it can follow a ridge that winds around.
+    Only `logp`, which independence steps use, ends at the cut. A local move may cross it, and is
+    then wrapped. A mixture folds its draws back across it, so that it can follow a ridge that winds
+    around.
     """
 
     def __init__(self, target: Target, angles: Index, position: Array) -> None:
         self._target, self.angles = target, angles
-        self.has_gradient, self.cost, self.bounded = (
-            target.has_gradient,
-            target.cost,
-            target.bounded,
-        )
+        self.has_gradient, self.cost = target.has_gradient, target.cost
+        self.bounded = target.bounded
         ordered = np.sort(position[:, angles] % TURN, axis=0)
         gaps = np.diff(ordered, axis=0, append=ordered[:1] + TURN)
         self._cut = np.take_along_axis(ordered + gaps / 2, gaps.argmax(axis=0)[None], 0)[0] - TURN

@@ -111,7 +111,7 @@ class Target:
 
 
 class Distribution(Protocol):
-    """A proposal. A draw may fail, as NaN; the density's integral is the chance that it does not."""
+    """A proposal. A draw may fail, as NaN, and the density then integrates to less than one."""
 
     def draw(self, n: int, rng: np.random.Generator) -> Array: ...
 

@@ -13,7 +13,10 @@ CACHE_SIZED = 2**16  # elements in a temporary array
 
 
 def row_chunks(n_rows: int, row_size: int, least: int = 0) -> list[slice]:
-    """`least` is for a product with a large matrix, which is read once for each chunk."""
+    """Split rows into chunks that fit the cache.
+
+    `least` is for a product with a large matrix, which is read once for each chunk.
+    """
     size = max(CACHE_SIZED // row_size, least, 32)
     return [slice(start, start + size) for start in range(0, n_rows, size)]
 

@@ -51,8 +51,8 @@ class Situation(NamedTuple):
 
 
 REPARAMETERIZE = (
-    "Raise {particles}`draws`, or reparameterize to straighten funnels and ridges, with non-centred "
-    "hierarchies for example."
+    "Raise {particles}`draws`, or reparameterize to straighten funnels and ridges, with "
+    "non-centred hierarchies for example."
 )
 TRY_NUTS = (
     "The model has a gradient and only one mode was found, so NUTS is likely the better tool: "
@@ -131,9 +131,8 @@ DESCRIPTIONS = {  # causes before their symptoms
 def describe(trouble: Trouble, variable: str | None, situation: Situation) -> tuple[str, str]:
     """Return the finding and the advice for one trouble."""
     finding, advice = DESCRIPTIONS[trouble]
-    return finding.format(along=f" along {variable!r}" if variable else ""), advised(
-        advice, situation
-    )
+    along = f" along {variable!r}" if variable else ""
+    return finding.format(along=along), advised(advice, situation)
 
 
 def advised(advice: str, situation: Situation) -> str:
@@ -147,7 +146,7 @@ def advised(advice: str, situation: Situation) -> str:
 
 
 def is_stuck(longest_stay: int, n_draws: int) -> bool:
-    """A stay of L draws in n adds about L²/n to the autocorrelation time."""
+    """Judge a stay of L draws in n, which adds about L²/n to the autocorrelation time."""
     return longest_stay**2 >= 2 * max(n_draws, USUAL_DRAWS)
 
 
@@ -156,7 +155,7 @@ def diverges_often(n_divergent: int, n_draws: int) -> bool:
 
 
 def name_code(name: str | None) -> int:
-    """Statistics are numbers, so a variable is stored as its name's checksum; 0 is none."""
+    """Encode a variable as its name's checksum, as statistics are numbers; 0 is none."""
     return 0 if name is None else zlib.crc32(name.encode()) + 1
 
 

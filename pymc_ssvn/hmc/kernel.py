@@ -117,9 +117,9 @@ def _fail_on_the_way_back(errors: Array) -> np.ndarray:
 def leapfrog(
     target: Target, start: Phase, metric: Metric, step: Array | float, n_steps: int
 ) -> tuple[Phase, Array]:
-    """The ends, and their errors in energy: NaN at a wall, which no step can soften.
+    """Integrate Hamilton's equations, and return the ends and their errors in energy.
 
-    `step` may be a column.
+    An error is NaN at a wall, which no step can soften. `step` may be a column.
     """
     energy, position, lowest = start.energy, start.position, start.logp
     floor = -energy - DIVERGENT_ERROR

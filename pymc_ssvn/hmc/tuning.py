@@ -68,7 +68,7 @@ def tune(
         adaptation.run_round(rng)
         basins, is_sure = _basins(target, modes, maps, adaptation.particles.position)
         arrivals += np.bincount(basins[is_sure], minlength=len(maps))
-        n_misplaced += np.sum(~is_sure)
+        n_misplaced += int(np.sum(~is_sure))
         # A mode that the particles often walk into is a part of the main one.
         is_near = arrivals >= np.maximum(arrivals.sum() * maps.shares(modes.weights) / 4, OFTEN)
         if is_near[1:].any():

@@ -46,7 +46,10 @@ class BorderedCholesky(Rows):
 
 
 def factorise(band: Array, border: Array) -> BorderedCholesky:
-    """`border` has the last rows of each H. An indefinite matrix is damped."""
+    """Factorise a batch of matrices H.
+
+    `border` has the last rows of each H. An indefinite matrix is damped.
+    """
     n, own = band.shape[1], np.arange(border.shape[1])
     diagonal = np.abs(np.hstack([band[..., 0], border[:, own, n + own]]))
     factors = _attempt(band, border, diagonal)

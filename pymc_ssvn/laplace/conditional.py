@@ -1,4 +1,4 @@
-"""The Gaussian at the latent field's mode given the hyperparameters (Rue, Martino and Chopin 2009)."""
+"""The latent field's Gaussian at its mode, given the hyperparameters (Rue et al. 2009)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -32,20 +32,20 @@ class Conditionals(BorderedCholesky):
         return self.whiten(latent - self.mode)
 
     def log_density(self, residual: Array) -> Array:
-        """Of the latent field that has this residual."""
+        """Return that of the latent field that has this residual."""
         return self.log_determinant - residual.shape[1] * LOG_ROOT_2PI - squared_norms(residual) / 2
 
 
 @dataclass(frozen=True)
 class Newton:
-    """Each row's fit depends on its own start and hyperparameters alone."""
+    """Fits the conditionals by Newton's method. A row's fit depends on nothing in other rows."""
 
     target: Target
     hyper_axes: Index
     sparsity: Sparsity
 
     def joined(self, hyperparameters: Array, latent: Array) -> Array:
-        """Whole positions."""
+        """Assemble whole positions."""
         return np.concatenate([hyperparameters, latent], axis=1).take(self._order, axis=1)
 
     @cached_property
@@ -57,7 +57,7 @@ class Newton:
         return [slice(start, start + size) for start in range(0, n, size)]
 
     def guesses(self, position: Array) -> Conditionals:
-        """To start from, where nothing has been fitted yet."""
+        """Make stand-in fits to start from, where nothing has been fitted yet."""
         latent = position[:, self.sparsity.axes]
         factors = factorise(*self.sparsity.diagonal(np.maximum(np.abs(latent), 1) ** -2.0))
         hyperparameters, failed = position[:, self.hyper_axes], np.full(len(position), -np.inf)
@@ -66,10 +66,11 @@ class Newton:
         )
 
     def fit(self, starts: Conditionals, hyperparameters: Array, tolerance: float) -> Conditionals:
-        """Stop when a step lands within `tolerance` of the mode, in squared standard deviations.
+        """Find the latent field's mode and curvature at each row of `hyperparameters`.
 
-        The curvature then held all along that step, so it need not be taken again. Where the
-        method fails the start stands in, so that there is always a map.
+        It stops when a step lands within `tolerance` of the mode, in squared standard deviations.
+        The curvature then held all along that step, so it need not be taken again. Where the method
+        fails the start stands in, so that there is always a map.
         """
         fits = replace(
             starts,
@@ -103,7 +104,7 @@ class Newton:
     def _expand(
         self, hyperparameters: Array, latent: Array, diagonal: Array
     ) -> tuple[Array, Array, BorderedCholesky]:
-        """Logp is NaN where there is no curvature."""
+        """Return logp, its gradient and the curvature's factors; a logp of NaN with none."""
         steps = NUDGE / np.sqrt(diagonal)
         moved = self.sparsity.displaced(self.joined(hyperparameters, latent), steps)
         logps, gradients = self.target.gradient(moved.reshape(-1, moved.shape[2]))

@@ -30,7 +30,7 @@ class Approximation:
 
 
 class Marginal(Target):
-    """Each value is a fit, which starts from the nearest of the latest ones."""
+    """The approximate marginal. Each value is a fit, which starts from the nearest recent one."""
 
     has_gradient = False
 
@@ -62,6 +62,6 @@ class Marginal(Target):
 
 
 def best_fit(newton: Newton, starts: Array) -> Conditionals | None:
-    """At the hyperparameters of one of `starts`, unless Newton's method fails from all."""
+    """Fit from each of `starts` and return the best, or None if Newton's method always fails."""
     fits = newton.fit(newton.guesses(starts), starts[:, newton.hyper_axes], SMOOTH)
     return fits[np.argsort(fits.log_marginal)[-1:]] if fits.log_marginal.max() > -np.inf else None

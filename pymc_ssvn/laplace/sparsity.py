@@ -1,4 +1,4 @@
-"""Finds the latent field's Hessian to be a band with a dense border, and takes it in a few gradients.
+"""Finds the latent field's Hessian to be a band with a border, and takes it in few gradients.
 
 That shape covers groups (a narrow band), time series and lattices (a wider one), and shared
 coefficients or the smaller of two crossed factors (the border).
@@ -24,7 +24,7 @@ RELATIVE_NUDGE = 1e-3  # relative; short of most walls, and far beyond rounding
 
 @dataclass(frozen=True)
 class Sparsity:
-    """`axes` lists the band's coordinates in order, and then the border's.
+    """The pattern of a Hessian. `axes` lists the band's coordinates, and then the border's.
 
     Those of one colour share no row, so one difference of gradients gives all their columns
     (Curtis, Powell and Reid 1974).
@@ -40,7 +40,7 @@ class Sparsity:
     def find(
         cls, gradient: Callable[[Array], Array], at: Array, axes: Index, most: int = MOST_PRODUCTS
     ) -> Self | None:
-        """None if the Hessian over `axes` needs over `most` products. `at` is no special point."""
+        """Find the pattern over `axes` at a generic point, unless it needs over `most` colours."""
         if (pattern := _pattern(gradient, at, axes, most)) is None:
             return None
         degree = pattern.sum(axis=1)
@@ -108,7 +108,7 @@ def _pattern(
 
 
 def _colours(pattern: sparse.csr_array) -> Index:
-    """Greedily, so that no two columns of one colour share a row."""
+    """Colour the columns greedily, so that no two of one colour share a row."""
     conflicts, colours = pattern @ pattern, np.full(pattern.shape[0], -1)
     for column, others in enumerate(np.split(conflicts.indices, conflicts.indptr[1:-1])):
         taken = set(colours[others].tolist())

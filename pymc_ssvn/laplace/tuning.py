@@ -64,7 +64,7 @@ def check_structure(
 
 
 def tune(problem: Problem, modes: Modes, rng: np.random.Generator, seen: Array) -> Tuned:
-    """Tune the one-block update, from points `seen` in the posterior, or raise `UnsuitableError`."""
+    """Tune the one-block update from points `seen` in the posterior, or raise `UnsuitableError`."""
     check_structure(
         problem.target, problem.hierarchy, problem.dim, problem.angles, problem.is_conditional
     )
@@ -85,7 +85,7 @@ def tune(problem: Problem, modes: Modes, rng: np.random.Generator, seen: Array) 
                 _tuned_move(marginal, fit, maps, modes, rng)
     except (NoFiniteStartError, RunawayError):
         raise UnsuitableError("the approximate marginal has no proper mode") from None
-    # The particles cannot enter a region where Newton's method fails, so look beyond them.
+    # No particle can enter a region where Newton's method fails, so look beyond them.
     particles = fit.typical.position
     if (marginal.logp(particles + (particles - particles.mean(axis=0)) / 2) == -np.inf).any():
         raise UnsuitableError("Newton's method fails near the posterior")
@@ -156,11 +156,8 @@ def _tuned_move(
     for n_steps in STEP_COUNTS:
         move = replace(move, n_steps=n_steps)
         draws = Chain(newton.target, states, rng).run(BURN_IN, Plan((move,)))
-        states, accepted, renewed = (
-            draws.last,
-            draws.jump_acceptance[-1, 0],
-            draws.local_acceptance[-1, 0],
-        )
+        states = draws.last
+        accepted, renewed = draws.jump_acceptance[-1, 0], draws.local_acceptance[-1, 0]
         if renewed >= GOOD_ACCEPTANCE:
             break
     if min(accepted, renewed) < LEAST_ACCEPTANCE:
@@ -191,7 +188,9 @@ def _by_hyperparameters(assign: Callable[[Array], Index], axes: Index, position:
     return assign(position[:, axes])
 
 
-def _typical_states(marginal: Marginal, fit: Adaptation, n: int, rng: np.random.Generator) -> States:
+def _typical_states(
+    marginal: Marginal, fit: Adaptation, n: int, rng: np.random.Generator
+) -> States:
     return _states(marginal, walker_starts(fit).cycled(0, n).position, rng)
 
 

@@ -71,10 +71,8 @@ class Adaptation:
         self._check_range()
         components, n = self.components, len(self.particles)
         more = self.history.effort if self._is_learning else 1
-        n_samples, exploring = (
-            more * n * (SAMPLES // min(n, USUAL_PARTICLES)),
-            components.exploring(more),
-        )
+        n_samples = more * n * (SAMPLES // min(n, USUAL_PARTICLES))
+        exploring = components.exploring(more)
 
         # 1. Draw an importance sample, and refit the weights to it.
         samples = exploring.draw(n_samples, rng)
@@ -104,7 +102,7 @@ class Adaptation:
         self.learner.remember(Weighted.of_draws(self.typical.position, self.typical.logp))
         self.learner.remember_samples(exploring, samples, logp, coverage.shares)
         is_due = _is_triangular(self.history.n_cycles - 1)  # ever more rarely
-        is_often = self._is_learning and self.history.n_cycles % 3 == 0  # the fit outweighs the model
+        is_often = self._is_learning and self.history.n_cycles % 3 == 0  # as a fit is dear
         if self.learner.is_costly or is_often or (is_due and not self.history.is_gaussian):
             self._learn(rng, with_map=is_due)
 

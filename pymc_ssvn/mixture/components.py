@@ -106,11 +106,8 @@ class Components:
 
     def add(self, points: Points, overall: Gaussian, log_evidence: float) -> None:
         """Add components around `points`, each heavy enough to fill the gap there."""
-        new, variant, records = (
-            LangevinGaussians.around(points, overall),
-            _variants(len(points)),
-            self._records,
-        )
+        new, records = LangevinGaussians.around(points, overall), self._records
+        variant = _variants(len(points))
         at_point = new.own_log_densities(np.repeat(points.position, len(TIMES), axis=0))
         fills_gap = np.exp(np.repeat(points.logp, len(TIMES)) - log_evidence - at_point)
         # Each time does as well as it has so far, and a little better so that none dies out.
@@ -123,13 +120,12 @@ class Components:
         kept = np.sort(best[old[best] > LEAST_WEIGHT])
         records = records[np.concatenate([np.arange(N_BROAD), N_BROAD + kept])]
         self.local = self.local[kept] + new
-        self._records = replace(records, novelty=0 * records.novelty) + Records(
-            weight, variant, promise
-        )
+        newcomers = Records(weight, variant, promise)
+        self._records = replace(records, novelty=0 * records.novelty) + newcomers
         self._set_weights(self._records.weight)
 
     def set_gaussians(self, by_gradients: Gaussian, by_moments: Gaussian) -> None:
-        """Replace the two Gaussians, which also stand in for the fits that there are none of yet."""
+        """Replace the two Gaussians, which also stand in for the fits that are yet to be made."""
         heavy_tailed = replace(by_moments, heavy_share=1.0)
         for slot, part in zip(Slot, self.broad, strict=True):
             if isinstance(part, Gaussian):
@@ -142,7 +138,7 @@ class Components:
         self._set_weights(weights)
 
     def _worth(self) -> Array:
-        """Estimate how much each local component would be missed: a light one too, if it is alone."""
+        """Estimate how much each local component would be missed, by its weight and isolation."""
         aloneness = np.exp(self.local.log_peak - self.proposal.log_density(self.local.centre))
         return self._records.weight[N_BROAD:] ** WEIGHT_POWER * aloneness
 
@@ -165,10 +161,8 @@ class Components:
 
     def _set_weights(self, weights: Array) -> None:
         least = np.full(len(weights), TINY)
-        least[: Slot.HEAVY_TAILED], least[Slot.HEAVY_TAILED : N_BROAD] = (
-            DORMANT_WEIGHT,
-            DEFENSIVE_WEIGHT,
-        )
+        least[: Slot.HEAVY_TAILED] = DORMANT_WEIGHT
+        least[Slot.HEAVY_TAILED : N_BROAD] = DEFENSIVE_WEIGHT
         weights = np.maximum(weights / weights.sum(), least)
         self._records = replace(self._records, weight=weights / weights.sum())
 

@@ -16,7 +16,7 @@ LARGEST_EXPANDED_TERM = 1e10  # keeps the rounding error of a log density near 1
 
 @dataclass(frozen=True)
 class LangevinGaussians(Rows):
-    """Each has covariance `root @ root.T`, and `whiten` is the inverse of `root`."""
+    """A batch of Gaussians, each with covariance `root @ root.T`. `whiten` is root's inverse."""
 
     centre: Array
     root: Array
@@ -26,7 +26,7 @@ class LangevinGaussians(Rows):
 
     @classmethod
     def around(cls, points: Points, overall: Gaussian) -> Self:
-        """For each point and each of `TIMES`: where Langevin dynamics would carry it by then.
+        """Make one for each point and each of `TIMES`: where Langevin dynamics would carry it.
 
         The longest time gives the stochastic Newton proposal. Shorter ones still redraw the stiff
         directions but stay close in the soft ones, along which a ridge bends.

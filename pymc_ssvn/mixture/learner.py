@@ -1,4 +1,4 @@
-"""Keeps the importance samples and particles so far, and fits the map and the Student-t components."""
+"""Keeps the samples and particles so far, and fits the map and the Student-t components."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,7 +22,7 @@ MOST_TILT = 10  # of a weight, towards an under-covered place
 
 
 class Learner:
-    """Fits to all the points so far. If a call `is_costly`, each is weighed against all proposals."""
+    """Fits to all the points so far. If calls are costly, it weighs each by all proposals."""
 
     def __init__(self, target: Target, dim: int, is_costly: bool = False) -> None:
         self.is_costly, self._dim = is_costly, dim
@@ -57,13 +57,16 @@ class Learner:
             self.remember(Weighted.of_shares(position, logp, shares))
 
     def outdate(self) -> None:
-        """The target has changed. The points still show its shape, but their logp is void."""
+        """Forget the values of logp, as the target has changed. The points keep its shape."""
         self.remember(self.recycled.weighted)
         self.recycled = Recycled(self._dim)
         self._batches = [replace(x, logp=np.full(len(x), np.nan)) for x in self._batches]
 
     def fit_map(self, sloped: tuple[Array, Array], rng: np.random.Generator) -> Triangular | None:
-        """In the best chart so far and in one other. `sloped` are positions and gradients."""
+        """Fit the map in the best chart so far and in one other, and keep the better.
+
+        `sloped` are positions and their gradients.
+        """
         if not self.has_points:
             return None
         points = self._thinned(MAP_POINTS, rng)
@@ -83,7 +86,7 @@ class Learner:
         return best
 
     def fit_students(self, assign: Callable[[Array], Index], rng: np.random.Generator) -> None:
-        """At first each mode gets a component."""
+        """Refit the Student-t components. At first each mode gets one."""
         if self.map is None:
             return
         points = self._thinned(MIXTURE_POINTS, rng)

@@ -17,7 +17,7 @@ LOWEST_EXPONENT = -200  # exp is slow where it underflows
 
 @dataclass(frozen=True)
 class Mixture:
-    """`weights` sum to one, and list the broad components before the local components."""
+    """A weighted sum of densities. `weights` sum to one, and list the broad components first."""
 
     broad: Sequence[Distribution]
     local: LangevinGaussians

@@ -13,13 +13,13 @@ NEGLIGIBLE_SHARE = 0.003  # of a typical sample's
 
 
 def truncated(shares: Array) -> Array:
-    """So that one sample cannot take all the probability (Ionides 2008)."""
+    """Cap the shares, so that one sample cannot take all the probability (Ionides 2008)."""
     return np.minimum(shares, len(shares) ** -0.5)
 
 
 @dataclass(frozen=True)
 class Weighted(Rows):
-    """`logp` is NaN where it is unknown."""
+    """Points with what each is worth in independent draws. `logp` is NaN where it is unknown."""
 
     position: Array
     logp: Array
@@ -32,13 +32,13 @@ class Weighted(Rows):
 
     @classmethod
     def of_shares(cls, position: Array, logp: Array, shares: Array) -> Self:
-        """One heavy sample shows a thin place, and must not void the rest."""
+        """Weigh an importance sample, so that one heavy point does not void the rest."""
         capped = truncated(shares)
         worth = np.minimum(shares * capped.sum() ** 2 / (capped @ capped), MOST_WORTH)
         return cls(position, logp, worth)[logp > -np.inf]
 
     def thinned(self, n: int, rng: np.random.Generator) -> Self:
-        """About `n` at most, whose worths sum to one."""
+        """Pick about `n` at most, with worths that sum to one."""
         chance = np.minimum(n * self.worth / self.worth.sum(), 1)
         kept = rng.random(len(self)) < chance
         worth = self.worth[kept] / chance[kept]
@@ -48,7 +48,7 @@ class Weighted(Rows):
 class Recycled:
     """Samples from one proposal after another, weighed as if all came from their mixture.
 
-    One at which its own proposal was thin then has a fair weight, and wide early proposals go on
+    One at which its own proposal was low then has a fair weight, and wide early proposals go on
     showing the tails (Cornuet et al. 2012). Each round costs a density at every sample.
     """
 
@@ -59,7 +59,7 @@ class Recycled:
         self._proposals: list[tuple[Distribution, int]] = []
 
     def add(self, proposal: Distribution, position: Array, logp: Array) -> None:
-        """With the draws that failed, as they count towards the number."""
+        """Take in a proposal's samples. Those that failed count towards their number."""
         self._proposals.append((proposal, len(position)))
         position, logp = position[logp > -np.inf], logp[logp > -np.inf]
         old = np.logaddexp(self._log_drawn, _log_drawn(self._proposals[-1:], self.position))
@@ -67,7 +67,7 @@ class Recycled:
         self.position, self.logp = np.vstack([self.position, position]), np.append(self.logp, logp)
 
     def shares(self, log_density: Array) -> Array:
-        """Of the probability, for a target with this density at each sample."""
+        """Return each sample's share of the probability, for a target with these densities."""
         return softmax(log_density - self._log_drawn)
 
     def weigh(self, log_density: Array) -> None:

@@ -25,19 +25,24 @@ LEAST_INSIDE = 0.3  # of the mixture, within the bounds
 
 
 def _samples_each(dim: int) -> int:
-    """Two for each entry of a covariance, or the components would fit the samples' noise."""
+    """Count the effective samples that a component needs: two for each entry of a covariance."""
     return dim * max(dim + 1, SAMPLES_EACH)
 
 
 @dataclass(frozen=True)
 class Students(Rows):
+    """A mixture of multivariate Student-t densities, with a row for each."""
+
     weight: Array
     centre: Array
     root: Array
 
     @classmethod
     def of_shares(cls, noise: Array, shares: Array, pulls: Array, anchor: Array | None) -> Self:
-        """A shape that few samples show stays near its `anchor`, or else near the mean shape."""
+        """Fit each component to its share of the samples, as EM's second step does.
+
+        A shape that few samples show stays near its `anchor`, or else near the mean shape.
+        """
         mass, centre = shares.sum(axis=1), pulls @ noise / pulls.sum(axis=1, keepdims=True)
         second = np.empty((len(mass), noise.shape[1], noise.shape[1]))
         for axis, column in enumerate(noise.T):
@@ -94,7 +99,7 @@ class Students(Rows):
 
 @dataclass(frozen=True)
 class MappedStudents:
-    """A draw that the map cannot place fails: it is NaN and costs no call."""
+    """The mixture, passed through the map. A draw that it cannot place is NaN, and is free."""
 
     map: Triangular
     parts: Students
@@ -108,7 +113,10 @@ class MappedStudents:
         shares: Array,
         rng: np.random.Generator,
     ) -> Self:
-        """`weights` sum to one, and `shares` say how the last fit, or the modes, divide each."""
+        """Add components if the samples allow, and refit all by EM.
+
+        `weights` sum to one, and `shares` say how the last fit, or the modes, divide each.
+        """
         noise, shares = map.to_noise(position)[0].T, shares * weights
         shares = shares[shares.sum(axis=1) > 1 / len(weights)]
         parts = Students.of_shares(noise, shares, shares, None)

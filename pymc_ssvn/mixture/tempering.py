@@ -1,7 +1,7 @@
-"""A way in from the prior, for when optimisations are dear and end nowhere.
+"""Tempering: a way in from the prior, for when optimisations are dear and end nowhere.
 
-Each round draws from the Student-t components, and raises the likelihood's power as far as the samples
-so far can follow. They are then fitted to that.
+Each round draws from the Student-t components, and raises the likelihood's power as far as the
+samples so far can follow. They are then fitted to that.
 """
 
 import numpy as np
@@ -45,10 +45,8 @@ def _rough_prior(problem: Problem) -> Distribution:
     """Fit a density to the prior's draws."""
     assert problem.prior is not None
     draws, n_independent = problem.prior(MAP_POINTS)
-    weights, chart = (
-        np.full(len(draws), n_independent / len(draws)),
-        Chart(np.arange(problem.dim), NO_AXES),
-    )
+    weights = np.full(len(draws), n_independent / len(draws))
+    chart = Chart(np.arange(problem.dim), NO_AXES)
     return fit_triangular(chart, draws, weights, (draws[:0], draws[:0]))
 
 

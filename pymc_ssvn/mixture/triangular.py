@@ -53,7 +53,7 @@ class Chart:
 
 @dataclass(frozen=True)
 class Triangular:
-    """Given the earlier coordinates, each has a polynomial mean, a linear log scale and a shape.
+    """A map in which each coordinate has a polynomial mean, a linear log scale and a shape.
 
     A draw that is out of bounds, or half a turn from its mean, fails: it is NaN and costs no call.
     When `stretched`, one coordinate of each draw is wider and heavier-tailed: most often one that
@@ -104,7 +104,7 @@ class Triangular:
         return self.chart.backward(self.origin + self.unit * x)
 
     def to_noise(self, position: Array) -> tuple[Array, Array]:
-        """A row for each coordinate; and the log Jacobian, which is -inf where no noise leads."""
+        """Return the noise, by coordinate, and the log Jacobian: -inf where no noise leads."""
         values, slopes = self.chart.forward(position)
         x, n_lines = (values - self.origin) / self.unit, self.chart.n_lines
         linear, terms = regressors(x, n_lines)
@@ -128,7 +128,7 @@ class Triangular:
 
 @cache
 def monomials(dim: int, n_lines: int) -> Index:
-    """Three factors for each, in rising order, where 0 stands for 1 and i + 1 for coordinate i."""
+    """List each one's three factors in order, where 0 stands for 1 and i + 1 for coordinate i."""
     n = min(dim - 1, n_lines)
     factors = np.array(list(combinations_with_replacement(range(n + 1), 3)))
     quadratics = factors[factors[:, 0] == 0]

@@ -28,7 +28,7 @@ MEAN_LOG_RESIDUAL = -(np.euler_gamma + np.log(2)) / 2  # of a standard normal
 def fit_triangular(
     chart: Chart, position: Array, weights: Array, sloped: tuple[Array, Array]
 ) -> Triangular:
-    """By maximum likelihood. `weights` sum to the effective number of points."""
+    """Fit the map by maximum likelihood. `weights` sum to the effective number of points."""
     values, dim, n_lines = chart.forward(position)[0], position.shape[1], chart.n_lines
     origin = np.average(values, 1, weights, keepdims=True)
     unit = np.average(np.abs(values - origin), 1, weights, keepdims=True) + TINY
@@ -70,7 +70,7 @@ def _regress(
 
 
 def _bends(residual: Array, weights: Array) -> Array:
-    """Its quantiles, shrunk towards those of the noise by their standard errors."""
+    """Take the residual's quantiles, shrunk towards the noise's by their standard errors."""
     knots, levels = KNOTS[1:-1], stdtr(MAP_DOF, KNOTS[1:-1])
     shifts = np.quantile(residual, levels, weights=weights, method="inverted_cdf") - knots
     densities = np.exp(student_log_density(knots**2, MAP_DOF))

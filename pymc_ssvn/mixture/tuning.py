@@ -105,7 +105,7 @@ def _plan(adaptation: Adaptation, jumps: tuple[Move, ...]) -> Plan:
         LocalSteps(kernel, n_chances, independent.proposal, stuck)
         for kernel in _local_kernels(adaptation)
     ]
-    # One walker's long path shows best how long it stays. More pay if many take local steps at once.
+    # One walker's long path shows best how long it stays. More pay if local steps are common.
     is_batched = history.effort > 1 and adaptation.target.cost.call > 0
     moves = *jumps, independent, *local
     return Plan(moves, independent.log_evidence, USUAL_DRAWS if is_batched else 1, BURN_IN)

@@ -27,12 +27,16 @@ FLOOR = -500  # a constant log likelihood below this stands for a failure
 
 
 class Engine(NamedTuple):
+    """One way to evaluate the model: its derivatives, their calls and their audit."""
+
     graph: FlatGraph
     derivatives: Derivatives
     reference: Reference
 
 
 class Backend:
+    """Evaluates a model at flat positions, and knows its graph, its data and its prior."""
+
     def __init__(
         self,
         model: pm.Model,

@@ -32,7 +32,7 @@ BORDER_DOF = 5  # borders between modes are those between Student-t densities, i
 
 @dataclass(frozen=True)
 class AffineMaps:
-    """They act on `axes` alone. On the others all the modes are alike."""
+    """The maps from the main mode to each. They act on `axes` alone, where the modes differ."""
 
     axes: Index
     centres: Array
@@ -71,7 +71,7 @@ class AffineMaps:
         return cls(axes, centres, peaks.logp, root, np.array(maps))
 
     def matched(self, home: Array, visits: Array, n_effective: int) -> Self:
-        """Shifted and stretched, on each axis where a mode's draws do not fold onto the first's.
+        """Shift and stretch the maps, on each axis where a mode's draws fit the main one's badly.
 
         `visits` has axes for the other modes and their draws. A peak can be far from typical.
         """
@@ -197,7 +197,7 @@ def _summits(target: Target, peaks: Optima) -> Optima:
 
 
 def _precision(target: Target, peak: Optima, axes: Index) -> Array:
-    """At a kink differences may find no curvature, so it is at least a little of the usual one."""
+    """Take a peak's precision by differences, with a floor, as at a kink they may find none."""
 
     def gradient(part: Array) -> Array:
         position = np.tile(peak.position, (len(part), 1))

@@ -1,4 +1,4 @@
-"""Extends a kernel that was tuned in the main mode to the others, and tests that moves join them."""
+"""Extends a kernel that was tuned in the main mode to the others, and tests the jumps."""
 
 from collections.abc import Callable
 from dataclasses import replace

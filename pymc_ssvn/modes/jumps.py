@@ -1,4 +1,4 @@
-"""Mode jumps: carry a walker to the like place in another mode (Pompe, Holmes and Łatuszyński 2020).
+"""Mode jumps, which carry a walker to the like place in another mode (Pompe et al. 2020).
 
 What two modes share stays as it is, so a jump works in any dimension. Between mirror images it is
 always accepted.

@@ -84,7 +84,7 @@ class ByHessians:
         return points, n_steps
 
     def _precision(self, points: Points) -> Array:
-        """Bound each width by the curvature, by the slope, and along a level ridge by the starts."""
+        """Bound each width by the curvature, by the slope, and on a level ridge by the starts."""
         precision = newton.local_precision(points)
         least = np.minimum(self.spread**-2.0, diagonals(precision))
         bound = least[..., None] * np.eye(precision.shape[-1])

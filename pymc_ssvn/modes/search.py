@@ -147,10 +147,8 @@ class _Search:
 
     def census(self, n_old: int = 0) -> _Census:
         optima, labels = self.basins.tally()
-        peaks, seen = (
-            optima[heaviest_rows(optima, labels)],
-            np.bincount(labels, self.basins.sightings),
-        )
+        peaks = optima[heaviest_rows(optima, labels)]
+        seen = np.bincount(labels, self.basins.sightings)
         shares, first_rows = softmax(peaks.log_mass), np.unique(labels, return_index=True)[1]
         is_heavy, n = shares > UNSEEN**2, self.record.n_starts + self.record.n_prior_draws
         return _Census(
@@ -203,10 +201,8 @@ class _Search:
         )
 
     def _optimise_roughly(self, draws: Array) -> Results:
-        size, best = (
-            max(CACHE_SIZED // 2 // draws.shape[1], FEWEST_PRIOR_STARTS),
-            self.basins.optima.heaviest,
-        )
+        size = max(CACHE_SIZED // 2 // draws.shape[1], FEWEST_PRIOR_STARTS)
+        best = self.basins.optima.heaviest
         batches = np.split(draws, range(size, len(draws), size))
         return reduce(add, (self._optimiser.optimise_roughly(batch, best) for batch in batches))
 

@@ -13,14 +13,17 @@ SAME_PLACE = 6  # standard deviations, on the scalar that differs most
 
 @dataclass(frozen=True)
 class Mode:
-    """`location` has each scalar's median, first those that best tell the modes apart."""
+    """A mode and its share of the draws.
+
+    `location` has each scalar's median, first those that best tell the modes apart.
+    """
 
     weight: float
     location: dict[str, float]
 
 
 def weigh_modes(idata: ArviZData, made: Mask) -> tuple[Mode, ...]:
-    """From the heaviest."""
+    """List the modes, from the heaviest."""
     posterior = reading.posterior(idata)
     scalars, values = reading.columns(posterior, [str(x) for x in posterior if posterior[x].size])
     labels = np.where(made, np.nan_to_num(reading.sampler_stat(idata, "mode")), -1).astype(int)

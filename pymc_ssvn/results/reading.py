@@ -19,7 +19,7 @@ def group(data: ArviZData, name: str) -> xr.Dataset | None:
 
 
 def posterior(data: ArviZData | xr.Dataset | Mapping[str, Array]) -> xr.Dataset:
-    """Also takes the posterior group itself, or a dict of arrays with draws on the first axis."""
+    """Return the draws of a result, of its posterior group, or of a dict of arrays of draws."""
     if (found := group(data, "posterior")) is not None:
         return found
     data = data.to_dataset() if isinstance(data, xr.DataTree) else data
@@ -92,7 +92,7 @@ def optional_stat(data: ArviZData, name: str, group_name: str = "sample_stats") 
 
 
 def largest(idata: ArviZData, name: str, rows: Mask) -> int:
-    """Of a statistic in these rows; 0 if the result does not have it."""
+    """Find a statistic's largest value in these rows; 0 if the result does not have it."""
     values = optional_stat(idata, name)
     return 0 if values is None else int(np.nan_to_num(values[rows]).max(initial=0))
 

@@ -34,5 +34,5 @@ class Block:
 
 
 def end_to_end(draws: Draws, walkers: slice = slice(None)) -> Draws:
-    """Walker after walker. To interleave them would hide their autocorrelation from ArviZ."""
+    """List walker after walker. To interleave them would hide their autocorrelation."""
     return Draws(*(x[:, walkers].swapaxes(0, 1).reshape(-1, *x.shape[2:]) for x in draws))

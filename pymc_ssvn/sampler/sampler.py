@@ -91,7 +91,7 @@ class Sampler:
             self._is_interleaved, self._blocks = True, self._in_company()
 
     def _in_company(self) -> Iterator[Block]:
-        """One draw at a time, as another step may move the walker in between."""
+        """Yield one draw at a time, as another step may move the walker in between."""
         for n_draws in count(1):
             if not self._tuning:
                 break
@@ -105,6 +105,7 @@ class Sampler:
             yield self._block(self.chain.run(1, self.tuned.plan))
 
     def _alone(self) -> Iterator[Block]:
+        """Yield stand-ins while tuning lasts, and then blocks of draws."""
         walkers, stages = self.chain.walkers, iter(self._stages)
         held = Block.showing(States(walkers.position, walkers.logp), self.tuned.stats, FULL_BATCH)
         while self._tuning:
@@ -118,7 +119,7 @@ class Sampler:
             yield self._block(self.chain.run(BLOCK, self.tuned.plan))
 
     def _paths(self, length: int) -> Iterator[Block]:
-        """The first walker's as it is made, then the others'. Ctrl-C waits until those are out."""
+        """Yield the first walker's path as it is made, then the others', even after Ctrl-C."""
         parts: list[Draws] = []
         for start in range(0, length, HANDOUT):
             try:

@@ -22,6 +22,8 @@ STABLE_SHARE = 0.25  # of the inverse stiffness; Euler's method breaks down at 2
 
 @dataclass(frozen=True)
 class Dynamics:
+    """One of the paper's algorithms, with its options."""
+
     method: str
     solver: Callable[[SteinHessian], Solver]
     kernel: Kernel
@@ -43,7 +45,7 @@ class Dynamics:
     def displacement(
         self, target: Target, points: Points, progress: float, rng: np.random.Generator
     ) -> Array:
-        """`progress` is the share of tuning that is done."""
+        """Return each particle's move. `progress` is the share of tuning that is done."""
         kernel, gradient = self.kernel(points.position, points.curvature), points.gradient
         if self.method in FIRST_ORDER:
             step = self.step_size or _stable_step(kernel, points)
@@ -70,7 +72,10 @@ class Dynamics:
     def _towards_ssvgd(
         self, kernel: Interaction, points: Points, progress: float, rng: np.random.Generator
     ) -> Array:
-        """Damping λ shrinks the diffusion to K / λ, so the step grows with λ to make up for it."""
+        """Take a step of sSVN with so much damping that it ends as sSVGD.
+
+        Damping λ shrinks the diffusion to K / λ, so the step grows with λ to make up for it.
+        """
         final_step = _stable_step(kernel, points)
         if progress >= 1:
             return flows.ssvgd(kernel, points.gradient, final_step, rng)

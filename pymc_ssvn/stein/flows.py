@@ -39,13 +39,13 @@ def ssvn(
     rng: np.random.Generator,
     noise_time: float | None = None,
 ) -> Array:
-    """The noise has covariance 2 `noise_time` D, and the paper sets `noise_time` to `step`."""
+    """Move by sSVN, with noise of covariance 2 `noise_time` D. In the paper that is `step`."""
     noise = np.sqrt(2 * (step if noise_time is None else noise_time) / len(gradient))
     return kernel.gram @ solver.solve_with_noise(svgd(kernel, gradient, step), noise, rng)
 
 
 def steady_noise_time(step: float) -> float:
-    """This much noise keeps a Gaussian's variance at any step size; the paper's inflates it."""
+    """Return the noise that keeps a Gaussian's variance at any step; the paper's inflates it."""
     return step * (1 - step / 2)
 
 

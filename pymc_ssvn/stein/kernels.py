@@ -26,7 +26,7 @@ class Interaction(Protocol):
         """The mean over n of ∇₁k(z_m, z_n) ∇₁k(z_m, z_n)ᵀ, for each m."""
 
 
-class Gaussian:
+class GaussianKernel:
     """k(x, y) = exp(-|(x - y) R|² / 2), where R Rᵀ is the metric over the bandwidth."""
 
     def __init__(self, position: Array, root: Array) -> None:
@@ -91,7 +91,7 @@ class Kernel:
         bandwidth = self.bandwidth or dim
         root = root / np.sqrt(bandwidth(position @ root) if callable(bandwidth) else bandwidth)
         if self.frequencies is None:
-            return Gaussian(position, root)
+            return GaussianKernel(position, root)
         return FourierFeatures(position, root, self.frequencies)
 
 

@@ -7,7 +7,7 @@ from pymc_ssvn.core.linalg import square_root, squared_norms
 
 
 def whitened(position: Array, gradient: Array) -> tuple[Array, Array]:
-    """In units in which two typical draws are about 1 apart, whatever the model's own."""
+    """Rescale so that two typical draws are about 1 apart, whatever the model's own units."""
     centred = position - position.mean(axis=0)
     root = square_root(2 * position.shape[1] * centred.T @ centred / len(position))
     return np.linalg.solve(root, centred.T).T, gradient @ root

@@ -17,6 +17,8 @@ LARGEST_FOR_CHOLESKY = 1024  # in particles times dimensions, which takes about 
 
 
 class Solver(Protocol):
+    """Solves with the Stein Hessian H."""
+
     def solve(self, vectors: Array) -> Array:
         """Return H⁻¹ v."""
 
@@ -25,7 +27,7 @@ class Solver(Protocol):
 
 
 class Cholesky:
-    """One factor, H = L Lᵀ, gives both the drift and the noise."""
+    """Solves by one factor, H = L Lᵀ, which gives both the drift and the noise."""
 
     def __init__(self, hessian: SteinHessian) -> None:
         self._factor = _factorise(hessian.upper_triangle)
@@ -42,7 +44,7 @@ class Cholesky:
 
 
 class ConjugateGradients:
-    """Matrix-free; the noise comes from perturbing the right-hand side by N(0, H).
+    """Solves with no matrix. The noise comes from perturbing the right-hand side by N(0, H).
 
     H is scaled by its diagonal blocks, which is exact for particles that are far apart. What
     remains is preconditioned as one N x N matrix shared by all axes, which is nearly exact for

@@ -20,12 +20,14 @@ KEPT = 16  # batches with points that were ruled out, and such points of each
 
 
 class Discrepancy(NamedTuple):
+    """A point's logp by our engine and by PyMC, which differ."""
+
     ours: float
     theirs: float
 
 
 class Audit:
-    """Is shown every value, and checks a few. With no `reference`, they are PyMC's already.
+    """Checks a few of the values that it is shown. With no `reference`, they are PyMC's own.
 
     `rounding` tells how much of logp the graph shows to be lost to it, at each position.
     """
@@ -45,7 +47,7 @@ class Audit:
         self._n_blocks = self._n_blocks_ruling_out = 0
 
     def note(self, position: Array, logp: Array) -> None:
-        """A point that is wrongly ruled out hides a region, which no draw would show."""
+        """Keep some evaluated points. One wrongly ruled out hides a region that no draw shows."""
         if not len(logp):
             return
         if not math.isfinite(logp.sum()):
@@ -57,17 +59,17 @@ class Audit:
         self._latest = States(position[best], logp[best])
 
     def forget(self) -> None:
-        """When the target has changed."""
+        """Drop the kept points, as the target has changed."""
         self.ruled_out.clear()
         self._unchecked.clear()
         self._latest = None
 
     def review_latest(self) -> Discrepancy | None:
-        """For when it is not yet known where the posterior lies."""
+        """Check the latest points, while it is not yet known where the posterior lies."""
         return None if self._latest is None else self.review(self._latest)
 
     def review_draws(self, draws: States) -> Discrepancy | None:
-        """The first block of a chain and the first that rules a point out; then ever fewer."""
+        """Check a chain's first block and the first that rules a point out; then ever fewer."""
         self._n_blocks += 1
         self._n_blocks_ruling_out += bool(self._unchecked)
         counts = self._n_blocks, self._n_blocks_ruling_out * bool(self._unchecked)
@@ -75,7 +77,7 @@ class Audit:
         return self.review(draws, checks_them=is_due[0]) if any(is_due) else None
 
     def review(self, states: States, checks_them: bool = True) -> Discrepancy | None:
-        """These points show where the posterior lies. Check them, and any ruled out near them.
+        """Check these typical points, and any that were ruled out near them.
 
         Where both values are negligible they may differ, as overflows do.
         """
@@ -103,7 +105,7 @@ class Audit:
         return None
 
     def _take_ruled_out(self, cloud: Array) -> Array:
-        """From the nearest outwards, as a true wall may lie before a false one."""
+        """Pick ruled-out points from the nearest out, as a true wall may lie before a false one."""
         points = np.vstack([cloud[:0], *self._unchecked])
         self._unchecked.clear()
         if len(cloud):
@@ -120,7 +122,7 @@ class Audit:
         theirs: float,
         slack: float,
     ) -> bool:
-        """A simulated or ill-conditioned logp differs from itself, and is allowed as much."""
+        """Compare two values, and allow as much as a noisy logp differs from itself."""
 
         def is_beyond_noise() -> bool:
             if self._noise > slack and min(ours, theirs) == -np.inf:  # an estimate may be zero
@@ -139,5 +141,5 @@ def _is_power_of_four(n: int) -> bool:
 
 
 def _spaced(rows: np.ndarray, n: int) -> np.ndarray:
-    """Up to `n`, from the first to the last."""
+    """Pick up to `n` rows, from the first to the last."""
     return rows[np.linspace(0, len(rows) - 1, min(n, len(rows))).astype(int)]

@@ -35,7 +35,7 @@ START_AFRESH = "Give another path, or delete that file to start afresh."
 
 
 class Checkpoint:
-    """`identity` has a digest for "model" and one for "data"."""
+    """The file of stored calls. `identity` has a digest for "model" and one for "data"."""
 
     def __init__(self, path: Any, identity: dict[str, str]) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -74,7 +74,7 @@ class Checkpoint:
                 raise ValueError(f"`checkpoint` {self.path!r} is from {other}. {START_AFRESH}")
 
     def fact(self, name: str, default: Any) -> Any:
-        """The stored value. The first to ask sets it."""
+        """Return a stored value. The first to ask sets it."""
         with self._transaction() as database:
             database.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, default))
             return database.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()[0]
@@ -104,7 +104,7 @@ class Checkpoint:
         return name + self.engine + self.variant
 
     def forget_failures(self) -> None:
-        """When one ends the run. It may have been a passing fault, which must not end the next."""
+        """Delete the stored exceptions, so that a passing fault does not end the next run too."""
         with self._transaction() as database:
             database.execute("DELETE FROM calls WHERE failure IS NOT NULL")
 
@@ -153,7 +153,7 @@ class Checkpoint:
 
     @property
     def _database(self) -> sqlite3.Connection:
-        """A connection must not cross a fork."""
+        """Open a connection for this process, as one must not cross a fork."""
         if (process := os.getpid()) not in self._connections:
             self._connections[process] = sqlite3.connect(
                 self.path, timeout=LOCK_WAIT, isolation_level=None, check_same_thread=False
@@ -172,7 +172,7 @@ class Checkpoint:
             raise OSError(CANNOT_WRITE.format(path=self.path, error=error)) from None
 
     def resumed(self, rng: np.random.Generator) -> np.random.Generator:
-        """For a run with no seed of the user's, which takes that of the first such run."""
+        """Return the generator of the first run that had no seed of the user's."""
         if not isinstance(seed := rng.bit_generator.seed_seq, np.random.SeedSequence):
             return rng
         entropy = int(self.fact("entropy", str(seed.entropy)))

@@ -52,7 +52,10 @@ class Calls:
     def __call__(
         self, name: str, position: Array, context: Context, failures: Failures, fresh: bool = False
     ) -> list[Array]:
-        """With `fresh`, the checkpoint is neither read nor written."""
+        """Evaluate a function at each row.
+
+        With `fresh`, the checkpoint is neither read nor written.
+        """
         checkpoint = None if fresh else self.checkpoint
         if failures is None or (len(position) == 1 and checkpoint is None):
             self.count(name, len(position))
@@ -107,7 +110,7 @@ class Calls:
         return max(int(TASK_SECONDS / seconds), 1) if seconds else None
 
     def _repeat_here(self, position: Array, context: Context, logp: Array) -> None:
-        """What a black box imports does not travel with it, and may be stale on a worker."""
+        """Check a worker's result here, as what a black box imports may be stale there."""
         if len(rows := np.flatnonzero(np.isfinite(logp))):
             self.doubts_workers = False
             ours = self("logp", position[rows[:1]], context, None)[0].item()

@@ -22,7 +22,10 @@ KEPT_FAILURES = 256
 
 
 class FailureGuard:
-    """Excuses nothing at first. `logp` takes one position, and returns None if it failed."""
+    """Excuses the exceptions that lie far from the posterior.
+
+    Excuses nothing at first. `logp` takes one position, and returns None if it failed.
+    """
 
     def __init__(
         self,
@@ -36,7 +39,7 @@ class FailureGuard:
         self.numerical: deque[Failure] = deque(maxlen=KEPT_FAILURES)  # not yet looked into
 
     def excuse_all(self) -> None:
-        """For while it is not yet known where the posterior is."""
+        """Excuse every exception, while it is not yet known where the posterior is."""
         self._lenient = True
 
     def protect(self, modes: Array) -> None:
@@ -80,7 +83,7 @@ class FailureGuard:
         return not edge > peak - NEGLIGIBLE_DROP - len(position)
 
     def _logp_at_edge(self, start: Array, logp: float, failing: Array) -> float:
-        """Just before the failures begin, on the way from `start`, which has this `logp`."""
+        """Find logp just before the failures begin, on the way from `start`."""
         near, far = 0.0, 1.0
         for _ in range(MOST_BISECTIONS):
             middle = (near + far) / 2

@@ -35,13 +35,15 @@ _loading = threading.Lock()
 
 
 class Result(NamedTuple):
+    """What a worker sends back for one task."""
+
     outputs: list[Array]
     failures: list[Failure]
     seconds: float
 
 
 class Workers:
-    """An executor cannot address one worker, so one that lacks the model asks for it."""
+    """Runs tasks on an executor. That cannot address a worker, so one asks for a model it lacks."""
 
     def __init__(self, executor: Any) -> None:
         if hasattr(executor, "get_executor"):  # a Dask client
@@ -58,11 +60,11 @@ class Workers:
 
     @property
     def reachable(self) -> bool:
-        """An executor belongs to the process that made it."""
+        """Whether this is the process that made the executor."""
         return self._owner == os.getpid()
 
     def share(self, functions: Mapping[str, Evaluator]) -> None:
-        """The model is known by its contents, so no worker can use one that has since changed."""
+        """Name the model by its contents, so that no worker can use one that has since changed."""
         payload = cloudpickle.dumps(functions)
         self._token, self._payload = hashlib.sha256(payload).hexdigest(), payload
 

@@ -15,12 +15,12 @@ SMALL_MATRIX = 24  # up to which a stack of general solves beats a loop of trian
 
 
 def rows_times(x: Array, matrix: Any) -> Array:
-    """One product for the whole batch, so that the data are read once."""
+    """Multiply by one product for the whole batch, so that the data are read once."""
     return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], matrix.shape[1])
 
 
 def product(a: Any, b: Any, rowwise: bool) -> Batch:
-    """With `rowwise`, no row's rounding depends on the others."""
+    """Multiply two batches of matrices. With `rowwise`, no row's rounding depends on the others."""
     (*_, inner), is_vector = shape_of(a), [len(shape_of(x)) == 1 for x in (a, b)]
     a = record(np.expand_dims, a, -2, weight=0) if is_vector[0] else a
     b = record(np.expand_dims, b, -1, weight=0) if is_vector[1] else b
@@ -59,7 +59,7 @@ def log_determinant(op: Any, matrix: Batch) -> list[Batch]:
 
 def cholesky(op: Any, matrix: Batch) -> Batch:
     def factors(stack: Array) -> Array:
-        """NaN where there is none, which rules out that point alone."""
+        """Factorise each matrix; NaN where that fails, which rules out that point alone."""
         try:
             return np.linalg.cholesky(stack, upper=not op.lower)
         except np.linalg.LinAlgError:
@@ -71,7 +71,7 @@ def cholesky(op: Any, matrix: Batch) -> Batch:
 
 
 def solve_triangular(op: Any, matrix: Any, values: Any) -> Batch | None:
-    """By substitution, in all the batch's systems at once."""
+    """Solve all the batch's systems at once, by substitution."""
     if (n := shape_of(matrix)[-1]) > SMALL_MATRIX:
         return None
 

@@ -79,7 +79,7 @@ class Derivatives:
             _log.info(" ".join(notices))
 
     def refresh(self) -> None:
-        """After the data have changed."""
+        """Trace the functions again, after the data have changed."""
         for function in self._graphs:
             function.refresh()
 

@@ -29,7 +29,7 @@ def _decay(x: Array) -> Array:
 
 
 def _softplus(x: Array, decay: Array) -> Array:
-    """log1p takes twice as long as log, with a term for what the sum has rounded off."""
+    """Compute softplus by log and a term for what the sum rounds off; log1p is twice as slow."""
     total = decay + 1
     result = np.subtract(total, 1)
     np.divide(np.subtract(decay, result, out=result), total, out=result)
@@ -69,7 +69,7 @@ def _swapped(value: Any, axis: int) -> Any:
 
 
 def _laid_out(value: Any, axis: int) -> Any:
-    """With `axis` last, also in memory. A run of such Ops swaps only at its ends."""
+    """Put `axis` last, also in memory. A run of such Ops swaps only at its ends."""
     if made_by(value, np.ndarray.swapaxes) and value.arguments[1:] == (axis, -1):
         return value.arguments[0]
     return record(np.ascontiguousarray, _swapped(value, axis))
@@ -119,7 +119,7 @@ def _single_value(value: Any) -> Any:
 
 
 def _switch(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """Most conditions are checks of the data, which hold at every point."""
+    """Record a switch, or just one branch, as most conditions are checks of the data."""
     if (decided := _single_value(condition)) is not None:
         return if_true if decided else if_false
     return record(np.where, cast(condition, "bool"), if_true, if_false, weight=WEIGHTS[np.where])

@@ -11,7 +11,7 @@ INFINITE = "a logp of +inf"
 
 
 class Failure(NamedTuple):
-    """In a form that any worker can send back."""
+    """An exception of the model's, in a form that any worker can send back."""
 
     position: Array
     summary: str
@@ -39,7 +39,7 @@ def note_failure(error: Exception, position: Array, failures: Failures) -> None:
 
 
 def reraise_interrupt(error: BaseException | None) -> None:
-    """Inside Numba's code, Ctrl-C comes out as the cause of a `SystemError`."""
+    """Raise Ctrl-C again, which comes out of Numba's code as the cause of a `SystemError`."""
     while error is not None:
         if isinstance(error, KeyboardInterrupt | SystemExit):
             raise error from None

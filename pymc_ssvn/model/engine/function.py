@@ -23,7 +23,7 @@ COMPILING = "SSVN is compiling the model."
 
 
 class Function:
-    """NumPy evaluates it, unless the graph is `plain` or will not vectorise.
+    """Evaluates a graph with NumPy, unless it is `plain` or will not vectorise.
 
     `example` has a value for each input. With `rowwise`, a batch may be split in any way.
     """
@@ -74,7 +74,7 @@ class Function:
         return self._compiled
 
     def for_single_points(self) -> Compiled | None:
-        """Compiled by Numba, unless it cannot compile all of it and NumPy is the quicker."""
+        """Compile by Numba, unless that cannot compile all of it and NumPy is the quicker."""
         if self._suits_numba and self._compiled is None:
             try:
                 self._suits_numba = not self.compiled(mode="NUMBA").calls_python

@@ -134,7 +134,7 @@ def _numbered(value: Any) -> Index:
 
 
 def _flat(value: Any) -> Any:
-    """With a row for each point, or one for all."""
+    """Flatten to a row for each point, or to one for all."""
     if isinstance(value, Batch):
         return _taken(value, np.arange(value.size))
     return np.reshape(value, (1, -1))

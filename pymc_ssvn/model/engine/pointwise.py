@@ -27,13 +27,16 @@ class Mishaps:
 
 
 def call(node: Apply, arguments: list[Any]) -> list[np.ndarray]:
-    """It may alter its inputs, or fill the same output again, so both are copies."""
+    """Call an Op on copies, as it may alter its inputs or fill the same output again."""
     found = perform(node, [x.copy() if isinstance(x, np.ndarray) else x for x in arguments])
     return [np.array(x, out.dtype) for x, out in zip(found, node.outputs, strict=True)]
 
 
 def looped(node: Apply, key: Apply, varying: list[int], example: list[np.ndarray]) -> Callable:
-    """`example` has the outputs at the point that was recorded. `key` is the graph's own node."""
+    """Record an Op that is called at each point in turn.
+
+    `example` has the outputs at the point that was recorded. `key` is the graph's own node.
+    """
     shapes = [x.shape for x in example]
 
     def loop(mishaps: Mishaps, *values: Any) -> list[np.ndarray]:

@@ -33,6 +33,8 @@ Drawn = tuple[Array, Mask]  # flat values, and whether the transform can reach e
 
 
 class PriorDraws:
+    """Draws batches from the prior, parents first."""
+
     def __init__(self, graph: FlatGraph, layout: Layout) -> None:
         spans = {name: span for name, span, *_ in layout.slots}
         values = graph.model.rvs_to_values
@@ -48,7 +50,7 @@ class PriorDraws:
 
     @property
     def most_draws(self) -> float:
-        """In a batch, beyond which some variable's draws have had to be used again."""
+        """The largest batch in which no variable's draws have had to be used again."""
         return min(conditional.most_draws for *_, conditional in self._variables)
 
     def fill(
@@ -121,7 +123,7 @@ class _Conditional:
 
     @cached_property
     def _single(self) -> tuple[Any, list[Variable]]:
-        """It runs too few times to repay compilation, and leaves the model's generators alone."""
+        """Make a function for one draw, with no compiler and none of the model's generators."""
         outputs = replace_rng_nodes(self._outputs)
         function = pm.compile(self._inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
         return function, find_rng_nodes(outputs)

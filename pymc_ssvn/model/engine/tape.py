@@ -34,14 +34,15 @@ class Batch:
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
-    """At one point."""
+    """Return a value's shape at one point."""
     return value.example.shape[1:] if isinstance(value, Batch) else np.shape(value)
 
 
 def record(function: Callable, *arguments: Any, weight: float = 0.5, extra: float = 0.0) -> Any:
-    """`weight` is the work for each element, and `extra` any more for each point.
+    """Note one NumPy call on the tape.
 
-    A call that has been recorded before is not recorded again.
+    `weight` is the work for each element, and `extra` any more for each point. A call that has been
+    recorded before is not recorded again.
     """
     if not (batches := [x for x in arguments if isinstance(x, Batch)]):
         return function(*arguments)
@@ -87,7 +88,7 @@ def _in_order(outputs: Sequence[Any]) -> list[Batch]:
 
 
 def _as_function(inputs: Sequence[Batch], steps: list[Batch], outputs: Sequence[Any]) -> Callable:
-    """Straight-line source runs twice as fast as a loop over the steps, and frees arrays early."""
+    """Write the steps as straight-line source, which is twice as fast as a loop over them."""
     names = {value: f"v{index}" for index, value in enumerate([*inputs, *steps])}
     constants: dict[str, Any] = {}
 

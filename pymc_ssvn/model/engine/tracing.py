@@ -70,7 +70,10 @@ RESHAPING = {"Nonzero", "Unique", "ARange", "Eye", "Tri", "Alloc", "AllocEmpty",
 
 
 class Tracer:
-    """`opened` keeps each inner graph once it is rewritten. `made` has calls not to make again."""
+    """Records a graph's nodes.
+
+    `opened` keeps each inner graph once it is rewritten. `made` has calls not to make again.
+    """
 
     def __init__(
         self,
@@ -159,7 +162,7 @@ class Tracer:
         ]
 
     def _checked(self, logp: Any, *conditions: Any) -> Any:
-        """PyMC gives a logp of -inf where a distribution's parameters are out of bounds."""
+        """Record a check of a distribution's parameters. Where it fails, PyMC's logp is -inf."""
         ndim = len(shape_of(logp))
 
         def checked(logp: np.ndarray, holds: np.ndarray) -> np.ndarray:

@@ -21,9 +21,10 @@ LARGEST_ARRAY = 2**21  # elements; a chunk holds about ten such arrays at once
 
 
 class Vectorised:
-    """The leading inputs have a row for each point. The rest, the context, are common to all.
+    """Evaluates a graph on batches.
 
-    With `rowwise`, no row's rounding depends on the others in its batch.
+    The leading inputs have a row for each point. The rest, the context, are common to all. With
+    `rowwise`, no row's rounding depends on the others in its batch.
     """
 
     def __init__(

@@ -23,7 +23,7 @@ class SharedData:
         self._seen: list[tuple[Any, bytes]] = []
 
     def read(self) -> bool:
-        """Returns whether the values differ from those last read."""
+        """Read the values, and return whether they have changed."""
         values = [var.get_value(borrow=True) for var in self.variables]
         self._seen, digest = [(value, bytes(_buffer(value))) for value in values], sha256()
         for value in values:
@@ -32,7 +32,10 @@ class SharedData:
         return before != self.fingerprint
 
     def have_changed(self) -> bool:
-        """Quick enough for every draw. An edit within a large array shows after a few looks."""
+        """Look for a change.
+
+        Quick enough for every draw. An edit within a large array shows after a few looks.
+        """
         self._n_looks += 1
         for var, (value, seen) in zip(self.variables, self._seen, strict=True):
             start = self._n_looks % (len(seen) // WINDOW + 1) * WINDOW

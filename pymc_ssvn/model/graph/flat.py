@@ -91,7 +91,7 @@ class FlatGraph:
             return rewrite_pregrad(*self.joined([graph], position))
 
     def joined(self, graphs: list[Variable], position: TensorVariable | None = None) -> list[Any]:
-        """The same with no rewrites, for graphs that will not be differentiated."""
+        """Rewrite as graphs of `position` and no more, for those that are not differentiated."""
         joined_graphs, joined = join_nonshared_inputs(self._point, graphs, self._variables)
         position = self.position if position is None else position
         replacement = {joined: position.astype(joined.dtype)}

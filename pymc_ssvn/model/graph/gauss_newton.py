@@ -14,7 +14,7 @@ from pymc_ssvn.model.graph.flat import FlatGraph
 
 @dataclass(frozen=True)
 class GaussNewtonGraph:
-    """The matrix is JᵀJ, for J the Jacobian of `features`, plus the curvature of the rest."""
+    """The Gauss-Newton matrix: JᵀJ, for J the Jacobian of `features`, and the rest's curvature."""
 
     features: TensorVariable
     anchor: TensorVariable  # a second position, at which the features' fixed factors are taken

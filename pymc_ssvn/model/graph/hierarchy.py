@@ -13,10 +13,7 @@ from pytensor.graph.traversal import ancestors, io_toposort
 from pymc_ssvn.core.problem import Hierarchy
 from pymc_ssvn.model.graph.layout import Layout, transform_links
 
-SMALL, MOST_HYPERPARAMETERS = (
-    16,
-    32,
-)  # coordinates, in one variable and in all; their cost is the real limit
+SMALL, MOST_HYPERPARAMETERS = 16, 32  # coordinates, in one variable and in all
 LINEAR = (scalar.Add, scalar.Sub, scalar.Neg, scalar.Identity, scalar.Cast, scalar.Second)
 
 
@@ -27,7 +24,7 @@ def hierarchy_of(model: pm.Model, layout: Layout) -> Hierarchy:
     nonlinear, scaled, multipliers = _products_and_curves(model, sizes, constrained)
     given = {rv: set(ancestors(rv.owner.inputs, set(sizes))) & set(sizes) for rv in sizes}
     parents = set().union(*given.values()) & (constrained | nonlinear)
-    # Groups that a scale spreads stay in the latent field, or their funnel would be in the marginal.
+    # Groups that a scale spreads stay latent, or their funnel would be in the marginal.
     groups = {rv for rv in sizes if sizes[rv] > 1 and given[rv] & constrained}
     candidates = (constrained | nonlinear) - (groups - parents - multipliers)
     chosen: list[str] = []
@@ -53,8 +50,11 @@ def _is_constrained(model: pm.Model, rv: Variable) -> bool:
 def _products_and_curves(
     model: pm.Model, sizes: dict[Variable, int], constrained: set[Variable]
 ) -> tuple[set[Variable], set[Variable], set[Variable]]:
-    """The variables that pass alone through a curved function or multiply a larger one; those
-    that constrained ones alone multiply; and those constrained ones."""
+    """Sort the variables by how they act, into three sets.
+
+    They are those that pass alone through a curved function or multiply a larger one; those that
+    constrained ones alone multiply; and those constrained ones.
+    """
     sources: dict[Variable, set[Variable]] = {rv: {rv} for rv in sizes}
     nonlinear, scaled, multipliers = (set[Variable]() for _ in range(3))
     for node in io_toposort([], [*model.basic_RVs, *model.potentials]):

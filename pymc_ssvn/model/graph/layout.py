@@ -50,7 +50,7 @@ def _competence(method: Any, rv: Variable) -> Competence:
 
 
 def check_all_are_sampled(model: pm.Model, sampler: str) -> None:
-    """For the entry points that cannot leave a variable to another step method."""
+    """Refuse a model with a variable that would be left to another step method."""
     for rv in model.free_RVs:
         if rv.type.dtype in discrete_types or own_step(rv):
             kind = "discrete" if rv.type.dtype in discrete_types else f"{own_step(rv)} variable"

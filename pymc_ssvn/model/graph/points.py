@@ -90,7 +90,7 @@ def constrain(model: pm.Model, point: Point) -> list[np.ndarray]:
 
 
 def unconstrain(model: pm.Model, layout: Layout, draws: Sequence[Sequence[Any]]) -> Array:
-    """Each draw has a constrained value for each of the model's free variables."""
+    """Turn draws of the model's free variables into flat unconstrained positions."""
     stand_ins = {rv: rv.type() for rv in model.free_RVs}
     outputs = []
     for rv, value in stand_ins.items():
@@ -123,7 +123,7 @@ def explain_bad_start(model: pm.Model, point: Point) -> str:
 
 
 def _quick_function(inputs: Sequence[Any], outputs: Any) -> Any:
-    """For graphs that run too few times to repay compilation."""
+    """Make a function with no compiler, for graphs that run too few times to repay one."""
     return pm.compile(
         inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore", allow_input_downcast=True
     )

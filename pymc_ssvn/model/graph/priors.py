@@ -67,7 +67,7 @@ def flat_priors(model: pm.Model) -> list[str]:
 
 
 def ordered_priors(model: pm.Model) -> list[str]:
-    """An ordering cuts away part of a prior, and PyMC does not renormalise the rest."""
+    """The variables with an ordering, which cuts a prior that PyMC does not renormalise."""
     return [
         rv.name
         for rv in model.free_RVs
@@ -86,7 +86,10 @@ def unverified_priors(model: pm.Model) -> list[str]:
 
 
 def _is_normalised(op: Op) -> bool:
-    """PyMC 6 may build a LogitNormal as a CustomDist, which only its name gives away."""
+    """Whether a distribution is known to integrate to 1.
+
+    PyMC 6 may build a LogitNormal as a CustomDist, which only its name gives away.
+    """
     by_name = isinstance(op, SymbolicRandomVariable) and type(op).__name__ == "LogitNormal"
     return by_name or isinstance(op, NORMALISED)
 

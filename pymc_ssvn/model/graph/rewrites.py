@@ -34,7 +34,7 @@ LEFT_OUT = (
 
 
 def lowered(outputs: list[Variable]) -> list[Variable]:
-    """Without the Ops of `pymc.dims`. To name their rewrite before it exists would break it."""
+    """Remove the Ops of `pymc.dims`. To name their rewrite before it exists would break it."""
     if "pytensor.xtensor" not in sys.modules:
         return outputs
     with without_compiler():
@@ -64,12 +64,12 @@ def _rewritten(graph: FunctionGraph, *left_out: str) -> FunctionGraph:
 
 
 def without_compiler() -> AbstractContextManager:
-    """Under PyMC 5, PyTensor would compile C for each constant that it folds."""
+    """Keep PyTensor from compiling C for each constant that it folds, as under PyMC 5."""
     return config.change_flags(cxx="")
 
 
 def simplified(logp: TensorVariable) -> TensorVariable:
-    """A Bernoulli likelihood would take three exponentials for each row, where one will do."""
+    """Merge the branches of switches. A Bernoulli row then takes one exponential, not three."""
     graph = FunctionGraph(outputs=[logp], clone=True, copy_inputs=False)
     out2in(_switch_inside, _sigmoid_is_at_most_one, ignore_newtrees=False).rewrite(graph)
     return graph.outputs[0]
