@@ -28,6 +28,7 @@ from pymc_ssvn.modes.search import find_modes, n_newton_starts
 MOST_WITH_GRADIENT, MOST_WITHOUT_GRADIENT = 64, 200
 FEW_DIMENSIONS, TRIAL_CYCLES = 16, 6  # with more, the mixture has so long to prove good
 FEWEST_IN_FUNNELS = 10  # coordinates, from which optima lie in the neck and a mixture misses it
+FEW_PRODUCTS = 50  # gradients in a Hessian of the latent field; with more, even slow HMC is quicker
 TOPLESS = 5  # in the log of a scale: an optimiser that goes so far from a typical point has no top
 
 
@@ -75,7 +76,8 @@ def _recipe(
         has_levels = len(problem.hierarchy.hyperparameters) > 0
         yield (by_hmc := hmc.tune(problem, modes, rng, explored, may_give_up=has_levels))
         with suppress(laplace.UnsuitableError):
-            yield laplace.tune(problem, modes, rng, by_hmc.particles)
+            most_products = FEW_PRODUCTS if by_hmc.is_settled else laplace.MOST_PRODUCTS
+            yield laplace.tune(problem, modes, rng, by_hmc.particles, most_products)
         if fits and not is_small and (last := mixture.tune(problem, modes, rng, may_give_up=True)):
             yield replace(last, is_good=False)  # it must beat the others
 

@@ -28,7 +28,7 @@ from pymc_ssvn.modes.optima import CONTENDING
 from pymc_ssvn.modes.optimisers import ByGradients
 from pymc_ssvn.modes.valleys import joined_straight
 
-N_ROUNDS = 16
+N_ROUNDS = 16  # and up to as many again, while the particles keep to separate places
 OFTEN = 3  # arrivals of the particles in another mode
 FEWEST_PARTICLES, MOST_PARTICLES = 8, 32
 # Beyond these it has diverged or mixed badly: the share of trajectories that need a finer step,
@@ -64,7 +64,7 @@ def tune(
     target, maps = problem.target, AffineMaps.through(problem.target, modes.peaks, rng)
     adaptation = _in_main_mode(problem, modes, maps, explored, rng)
     arrivals, n_misplaced = np.zeros(len(maps)), 0
-    while adaptation.n_rounds < N_ROUNDS * problem.patience:
+    while adaptation.n_rounds < N_ROUNDS * problem.patience * (1 + adaptation.mixing.is_split):
         adaptation.run_round(rng)
         basins, is_sure = _basins(target, modes, maps, adaptation.particles.position)
         arrivals += np.bincount(basins[is_sure], minlength=len(maps))

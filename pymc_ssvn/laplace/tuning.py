@@ -15,7 +15,7 @@ from pymc_ssvn.core.troubles import USUAL_DRAWS
 from pymc_ssvn.laplace.conditional import Newton
 from pymc_ssvn.laplace.kernel import OneBlock
 from pymc_ssvn.laplace.marginal import Approximation, Marginal, best_fit
-from pymc_ssvn.laplace.sparsity import Sparsity
+from pymc_ssvn.laplace.sparsity import MOST_PRODUCTS, Sparsity
 from pymc_ssvn.method import Tuned
 from pymc_ssvn.mixture.adaptation import Adaptation
 from pymc_ssvn.mixture.components import Slot
@@ -26,15 +26,17 @@ from pymc_ssvn.modes.affine import MOST_MODES, AffineMaps
 from pymc_ssvn.modes.joining import join_modes, unjoined_mode
 from pymc_ssvn.modes.jumps import mode_jumps
 from pymc_ssvn.modes.modes import Modes
+from pymc_ssvn.modes.optima import CONTENDING
 from pymc_ssvn.modes.optimisers import ByHessians
 from pymc_ssvn.modes.search import find_modes
 from pymc_ssvn.modes.starts import NoFiniteStartError, representatives
 
 STEP_COUNTS = (1, 2, 4, 8, 16)  # of the residual's trajectory, tried in turn
+SKEWED_STEPS = 4  # a field that needs so many has long tails, which a pilot run is too short to see
 GOOD_ACCEPTANCE = 0.9  # of those trajectories
 LEAST_ACCEPTANCE = 0.1  # of either kind of step, below which the approximation is of no use
 MOST_UPDATES = 16  # in a draw
-LARGEST_RESIDUAL = 2  # as a mean square at typical points; it is 1 for a Gaussian field
+MOST_LOSS = 0.2  # in logp for each latent coordinate, of the approximation's own draws
 NOT_GAUSSIAN = "its latent field is far from Gaussian"
 
 
@@ -63,8 +65,17 @@ def check_structure(
         )
 
 
-def tune(problem: Problem, modes: Modes, rng: np.random.Generator, seen: Array) -> Tuned:
-    """Tune the one-block update from points `seen` in the posterior, or raise `UnsuitableError`."""
+def tune(
+    problem: Problem,
+    modes: Modes,
+    rng: np.random.Generator,
+    seen: Array,
+    most_products: int = MOST_PRODUCTS,
+) -> Tuned:
+    """Tune the one-block update from points `seen` in the posterior, or raise `UnsuitableError`.
+
+    A Hessian of the latent field may take `most_products` gradients.
+    """
     check_structure(
         problem.target, problem.hierarchy, problem.dim, problem.angles, problem.is_conditional
     )
@@ -74,7 +85,7 @@ def tune(problem: Problem, modes: Modes, rng: np.random.Generator, seen: Array) 
     target, maps = problem.target, AffineMaps.through(problem.target, modes.peaks, rng)
     leads = np.vstack([modes.peaks.position[:1], seen[maps.assign(seen) == 0]])
     try:
-        marginal, fit = _begin(problem, leads, rng)
+        marginal, fit = _begin(problem, leads, most_products, rng)
         if min(len(fit.modes), len(modes)) > 1:  # one list cannot have both kinds
             raise UnsuitableError("it has several modes, and so has each one's marginal")
         while not fit.is_ready and fit.history.n_cycles < MOST_CYCLES * problem.patience:
@@ -110,27 +121,32 @@ def tune(problem: Problem, modes: Modes, rng: np.random.Generator, seen: Array) 
     time = 1.0 if modes.is_in_doubt else pilot_time(target, plan, starts, modes.assign, rng)
     n_rounds, most = thinning_for(time), MOST_UPDATES // move.n_updates
     is_good = fit.is_ready and modes.unjoined is None and n_rounds <= most
+    if move.n_steps >= SKEWED_STEPS:
+        n_rounds *= 2
     plan = replace(plan, n_rounds=min(n_rounds, most))
     return Tuned(target, plan, modes, starts, home.position, stats, fit.is_ready, is_good)
 
 
-def _begin(problem: Problem, leads: Array, rng: np.random.Generator) -> tuple[Marginal, Adaptation]:
+def _begin(
+    problem: Problem, leads: Array, most_products: int, rng: np.random.Generator
+) -> tuple[Marginal, Adaptation]:
     """Find the latent field's sparsity and the marginal's modes, and start a mixture there."""
     target, axes = problem.target, problem.hierarchy.hyperparameters
     spread = leads.std(axis=0) + abs(leads[-1]) / 100
     nowhere_special = leads[-1] + spread * rng.standard_normal(problem.dim)
     latent = np.setdiff1d(np.arange(problem.dim), axes)
-    sparsity = Sparsity.find(lambda x: target.gradient(x)[1], nowhere_special, latent)
+    sparsity = Sparsity.find(
+        lambda x: target.gradient(x)[1], nowhere_special, latent, most_products
+    )
     if sparsity is None:
         raise UnsuitableError("the Hessian of its latent field is large and dense")
     # Each evaluation is a whole fit, but the marginal is smooth and small.
     n_particles = max(problem.settings.n_particles // 4, 2)
-    leads = leads[np.union1d(0, representatives(leads[:, axes], n_particles, rng))]
-    if (first := best_fit(newton := Newton(target, axes, sparsity), leads)) is None:
+    starts = leads[np.union1d(0, representatives(leads[:, axes], n_particles, rng))]
+    if (first := best_fit(newton := Newton(target, axes, sparsity), starts)) is None:
         raise UnsuitableError("Newton's method finds no mode of its latent field")
     marginal = Marginal(newton, first)
-    residuals = marginal.approximation(leads[:, axes]).residual(leads[:, sparsity.axes])
-    if np.median((residuals**2).mean(axis=1)) > LARGEST_RESIDUAL:
+    if _loss(marginal, leads[:, axes], rng) > max(MOST_LOSS * len(latent), CONTENDING):
         raise UnsuitableError(NOT_GAUSSIAN)
     inner = replace(
         problem,
@@ -141,8 +157,16 @@ def _begin(problem: Problem, leads: Array, rng: np.random.Generator) -> tuple[Ma
         earlier=None if problem.earlier is None else problem.earlier[:, axes],
         hierarchy=Hierarchy(),
     )
-    modes = find_modes(inner, ByHessians(marginal), (leads[:, axes], 0), rng)
+    modes = find_modes(inner, ByHessians(marginal), (starts[:, axes], 0), rng)
     return marginal, Adaptation(inner, modes, Learner(marginal, len(axes)), rng)
+
+
+def _loss(marginal: Marginal, hyperparameters: Array, rng: np.random.Generator) -> float:
+    """Find how far a typical draw of the latent field lies below the logp of a Gaussian one."""
+    fits, newton = marginal.approximation(hyperparameters), marginal.approximation.newton
+    residual = rng.standard_normal(fits.mode.shape)
+    logp = newton.target.logp(newton.joined(hyperparameters, fits.latent(residual)))
+    return float(np.median(fits.log_marginal + fits.log_density(residual) - logp))
 
 
 def _tuned_move(

@@ -27,6 +27,7 @@ from pymc_ssvn.modes.optimisers import ByHessians
 
 EFFECTIVE_PROPOSALS = 3  # for each draw; the cost of an effective draw is flat around this
 MOST_PROPOSALS = 48  # in a draw, which then cost about as much as a trajectory
+MOST_UNDERCOVERED = 0.25  # of the posterior, for the mixture to have done well
 LOCAL_CHANCES = 4  # in a draw; they are taken only where the importance weight is high
 
 
@@ -50,8 +51,8 @@ def tune(
     while not adaptation.is_ready and history.n_cycles < most_cycles * problem.patience:
         adaptation.cycle(rng)
         problem.show(adaptation.typical, adaptation.stats)
-        is_hopeless = history.n_cycles >= KEPT_CYCLES and history.undercovered_mass > 1 / 2
-        if may_give_up and is_hopeless:
+        is_hopeless = history.undercovered_mass > 2 * MOST_UNDERCOVERED
+        if may_give_up and is_hopeless and history.n_cycles >= KEPT_CYCLES:
             return None
     if most_cycles < MOST_CYCLES and not adaptation.is_ready:
         return None
@@ -66,7 +67,8 @@ def tune(
         lost = unjoined_mode(target, _plan(adaptation, jumps), modes, modes.peaks.states, rng)
     modes = replace(modes, unjoined=lost)
 
-    is_good = adaptation.is_ready and lost is None and history.undercovered_mass < 1 / 2
+    is_covered = history.undercovered_mass < MOST_UNDERCOVERED
+    is_good = adaptation.is_ready and is_covered and lost is None
     tuned = Tuned(
         target,
         _plan(adaptation, jumps),
