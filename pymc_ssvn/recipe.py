@@ -73,11 +73,13 @@ def _recipe(
             yield mixture.tune(problem, modes, rng)
         elif explored is None:
             yield mixture.tune(problem, modes, rng, most_cycles=TRIAL_CYCLES)
-        has_levels = len(problem.hierarchy.hyperparameters) > 0
+        has_levels = explored is not None and len(problem.hierarchy.hyperparameters) > 0
         yield (by_hmc := hmc.tune(problem, modes, rng, explored, may_give_up=has_levels))
         with suppress(laplace.UnsuitableError):
             most_products = FEW_PRODUCTS if by_hmc.is_settled else laplace.MOST_PRODUCTS
             yield laplace.tune(problem, modes, rng, by_hmc.particles, most_products)
+        if explored is not None and explored.n_rounds < hmc.N_ROUNDS:  # it gave up in vain
+            yield hmc.tune(problem, modes, rng, explored)
         if fits and not is_small and (last := mixture.tune(problem, modes, rng, may_give_up=True)):
             yield replace(last, is_good=False)  # it must beat the others
 

@@ -102,7 +102,7 @@ def moves_for_twins():
     metric = Gaussian.diagonal(np.zeros(8), np.full(8, 0.5))
     return {
         "mode jumps": mode_jumps(maps, weights)[0],
-        "one block": laplace.OneBlock(proposal, approximation, maps, weights, 0.0, 2, 2),
+        "one block": laplace.OneBlock(proposal, approximation, maps, weights, 0.0, 2, 2, proposal),
         "HMC": Steps(HMC(metric, 0.3, 6, maps)),
     }
 

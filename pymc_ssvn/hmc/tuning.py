@@ -93,13 +93,13 @@ def tune(
     plan = Plan((*mode_jumps(maps, modes.weights), Steps(kernel.in_modes(maps))))
     is_quick = mixing.time <= LONGEST_TIME and adaptation.gradients_per_draw <= MOST_GRADIENTS
     is_good = is_quick and adaptation.failure_rate <= MOST_FAILURES and modes.unjoined is None
-    is_settled, particles = not mixing.is_split, adaptation.particles.position
+    is_settled = adaptation.n_rounds >= N_ROUNDS and not mixing.is_split
     tuned = Tuned(
         target,
         plan,
         modes,
         starts,
-        particles,
+        adaptation.particles.position,
         _stats(adaptation),
         is_settled,
         is_good and is_settled,

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_ssvn.chain.independence import evidence_terms, log_weights
 from pymc_ssvn.chain.walkers import Walkers
+from pymc_ssvn.core.gaussian import Gaussian
 from pymc_ssvn.core.interface import Array, Distribution, Index, Mask
 from pymc_ssvn.core.linalg import squared_norms
 from pymc_ssvn.laplace.conditional import Conditionals
@@ -38,6 +39,7 @@ class OneBlock:
     log_evidence: float = 0.0
     n_updates: int = 1
     n_steps: int = 1  # in the residual's trajectory
+    walk: Gaussian | None = None  # the shape of a random walk, which then makes every other update
 
     def __call__(self, walkers: Walkers, n_draws: int, rng: np.random.Generator) -> Iterator[None]:
         newton, n = self.approximation.newton, len(walkers)
@@ -50,23 +52,20 @@ class OneBlock:
         for _ in range(n_draws):
             modes, offered, had_moved = self.maps.assign(walkers.position), [], stepped & renewed
             stepped[had_moved] = renewed[had_moved] = False
-            for _ in range(self.n_updates):
-                new = self.approximation(self.proposal.draw(n, rng))
-                new_density = self.proposal.log_density(new.hyperparameters)
-                # A fresh state is independent of the chain, so its weight serves the evidence.
-                fresh = (
-                    rng.standard_normal(residual.shape),
-                    rng.choice(len(self.maps), n, p=self.shares),
-                )
-                trials = np.vstack([self._placed(new, residual, modes), self._placed(new, *fresh)])
-                logp, fresh_logp = np.split(walkers.target.logp(trials), 2)
-                offered.append(
-                    log_weights(fresh_logp, new_density + self._log_density(new, *fresh))
-                )
-
-                new_weight = log_weights(logp, new_density + new.log_density(residual))
-                weight = walkers.logp - density - fits.log_density(residual)
-                taken = np.flatnonzero(new_weight + rng.standard_exponential(n) > weight)
+            for update in range(self.n_updates):
+                if self.walk is not None and update % 2:
+                    walked, _ = self.walk.random_walk(fits.hyperparameters, rng.random((n, 1)), rng)
+                    new = self.approximation(walked)
+                    new_density, odds = self.proposal.log_density(walked), np.zeros(n)
+                else:
+                    new = self.approximation(self.proposal.draw(n, rng))
+                    new_density = self.proposal.log_density(new.hyperparameters)
+                    offered.append(self._fresh_log_weights(walkers, new, new_density, rng))
+                    odds = density - new_density
+                logp = walkers.target.logp(trials := self._placed(new, residual, modes))
+                log_jacobian = fits.log_density(residual) - new.log_density(residual)
+                log_ratio = logp - walkers.logp + log_jacobian + odds
+                taken = np.flatnonzero(log_ratio > -rng.standard_exponential(n))
                 walkers.move(taken, trials[taken], logp[taken])
                 walkers.jumps.add(len(taken), n)
                 fits, density[taken] = fits.with_rows(taken, new[taken]), new_density[taken]
@@ -77,6 +76,15 @@ class OneBlock:
             walkers.log_weight = walkers.logp - density - self._log_density(fits, residual, modes)
             walkers.moved = stepped & renewed
             yield
+
+    def _fresh_log_weights(
+        self, walkers: Walkers, fits: Conditionals, log_density: Array, rng: np.random.Generator
+    ) -> Array:
+        """Weigh whole states that are independent of the chain, and so serve the evidence."""
+        residual = rng.standard_normal(fits.mode.shape)
+        modes = rng.choice(len(self.maps), len(fits), p=self.shares)
+        logp = walkers.target.logp(self._placed(fits, residual, modes))
+        return log_weights(logp, log_density + self._log_density(fits, residual, modes))
 
     def _placed(self, fits: Conditionals, residual: Array, modes: Index) -> Array:
         """Assemble whole positions; NaN, which has no density, beyond the border of their mode."""

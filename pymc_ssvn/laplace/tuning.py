@@ -108,7 +108,7 @@ def tune(
         draws = np.concatenate(chain.run(2 * BURN_IN, Plan((move,))).position[BURN_IN:])
         seen_shape = fit.gaussian.refitted(draws[:, problem.hierarchy.hyperparameters])
         fit.components.place(Slot.STUDENTS, replace(seen_shape, heavy_share=1.0), is_news=True)
-        move = _tuned_move(marginal, fit, maps, modes, rng)
+        move = replace(_tuned_move(marginal, fit, maps, modes, rng), walk=seen_shape)
     home = _typical_states(marginal, fit, 8 * PILOT_WALKERS, rng)
     modes, maps, starts = join_modes(
         target, modes, maps, lambda x: replace(move, maps=x), home, rng
