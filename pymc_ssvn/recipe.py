@@ -1,5 +1,6 @@
 """Warm-up: one search for the modes, and then a fixed recipe that picks the method."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -28,7 +29,7 @@ from pymc_ssvn.modes.search import find_modes, n_newton_starts
 MOST_WITH_GRADIENT, MOST_WITHOUT_GRADIENT = 64, 200
 FEW_DIMENSIONS, TRIAL_CYCLES = 16, 6  # with more, the mixture has so long to prove good
 FEWEST_IN_FUNNELS = 10  # coordinates, from which optima lie in the neck and a mixture misses it
-FEW_PRODUCTS = 50  # gradients in a Hessian of the latent field; with more, even slow HMC is quicker
+CHEAP_MARGINAL = 300  # gradients in a Hessian of the marginal; with more, slow HMC is quicker
 TOPLESS = 5  # in the log of a scale: an optimiser that goes so far from a typical point has no top
 
 
@@ -76,12 +77,19 @@ def _recipe(
         has_levels = explored is not None and len(problem.hierarchy.hyperparameters) > 0
         yield (by_hmc := hmc.tune(problem, modes, rng, explored, may_give_up=has_levels))
         with suppress(laplace.UnsuitableError):
-            most_products = FEW_PRODUCTS if by_hmc.is_settled else laplace.MOST_PRODUCTS
-            yield laplace.tune(problem, modes, rng, by_hmc.particles, most_products)
+            yield laplace.tune(
+                problem, modes, rng, by_hmc.particles, _most_products(problem, by_hmc)
+            )
         if explored is not None and explored.n_rounds < hmc.N_ROUNDS:  # it gave up in vain
             yield hmc.tune(problem, modes, rng, explored)
         if fits and not is_small and (last := mixture.tune(problem, modes, rng, may_give_up=True)):
             yield replace(last, is_good=False)  # it must beat the others
+
+
+def _most_products(problem: Problem, by_hmc: Tuned) -> int:
+    """Limit the gradients in a Hessian of the latent field: more strictly if HMC would serve."""
+    n_fits = math.comb(len(problem.hierarchy.hyperparameters) + 2, 2)
+    return CHEAP_MARGINAL // n_fits if by_hmc.is_settled else laplace.MOST_PRODUCTS
 
 
 def _rank(tuned: Tuned, rng: np.random.Generator) -> tuple[bool, float]:

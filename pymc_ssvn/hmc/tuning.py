@@ -33,7 +33,7 @@ OFTEN = 3  # arrivals of the particles in another mode
 FEWEST_PARTICLES, MOST_PARTICLES = 8, 32
 # Beyond these it has diverged or mixed badly: the share of trajectories that need a finer step,
 # the autocorrelation time in trajectories, and that in gradients.
-MOST_FAILURES, LONGEST_TIME, MOST_GRADIENTS = 0.02, 6, 150
+MOST_FAILURES, LONGEST_TIME, MOST_GRADIENTS = 0.02, 10, 150
 
 
 def explore(problem: Problem, rng: np.random.Generator) -> tuple[Adaptation, int]:
