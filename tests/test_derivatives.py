@@ -164,13 +164,20 @@ def test_differences_respect_scales(seed):
         return -np.tanh(arguments(position)) @ mixing / scales
 
     z = centre + 0.2 * scales * rng.normal(size=(1, 3))
-    exact = -(mixing.T / np.cosh(arguments(z)) ** 2) @ mixing
+
+    def exact(position):
+        return -(mixing.T / np.cosh(arguments(position)) ** 2) @ mixing
+
+    stride, units = differences.stride_for(2, False), np.outer(scales, scales)
     first = differences.jacobian_of_gradient(
         gradient, z, gradient(z), differences.stride_for(1, False)
     )
-    _, slope, second = differences.hessian_of_logp(logp, z, differences.stride_for(2, False))
-    for hessian in (first, second):
-        np.testing.assert_allclose(
-            hessian[0] * np.outer(scales, scales), exact, atol=0.05 * abs(exact).max()
-        )
+    np.testing.assert_allclose(first[0] * units, exact(z), atol=0.05 * abs(exact(z)).max())
+    # A difference across two axes is the mean over a rectangle that has the point at a corner.
+    _, slope, second = differences.hessian_of_logp(logp, z, stride)
+    halves = np.diag(differences.gradient_of_logp(logp, z, stride)[3][0]) / 2
+    middles = [
+        [exact(z + (halves[i] + halves[j]) * (i != j))[i, j] for j in range(3)] for i in range(3)
+    ]
+    np.testing.assert_allclose(second[0] * units, middles, atol=0.05 * abs(exact(z)).max())
     np.testing.assert_allclose(slope * scales, gradient(z) * scales, atol=0.05)

@@ -12,10 +12,11 @@ import pytest
 from scipy import stats
 
 from pymc_ssvn import SSVN
+from pymc_ssvn.model import backend
 from pymc_ssvn.model.calls import dispatch
 from pymc_ssvn.model.engine.compiled import Compiled
-from tests import test_derivatives
 from tests.checks import assert_follows, sample, target_of
+from tests.graphs import CASES, loops
 from tests.seeds import generator
 
 
@@ -41,13 +42,49 @@ def compilations(monkeypatch, caplog):
     return lambda: caplog.text.count("SSVN is compiling")
 
 
-def test_an_ordinary_model_is_not_compiled_and_a_loop_is(regression, compilations):
+def test_an_ordinary_model_is_not_compiled(regression, compilations):
     sample(regression)
     assert compilations() == 0
-    with pm.Model():
-        test_derivatives.scan()
-        SSVN()
-    assert compilations() == 2
+
+
+@pytest.mark.parametrize("name", [*loops.LOOPS, *loops.COMPILED])
+def test_a_loop_is_compiled_only_if_it_is_irregular(name, compilations):
+    with pm.Model() as model:
+        CASES[f"scan/{name}"][0]()
+    target_of(model)
+    assert (compilations() > 0) == (name in loops.COMPILED)
+
+
+def smoothed(n_steps):
+    """The mean of a series, seen through a filter whose output has a known law."""
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        path = loops.scan(lambda past, x: (past + x) / 2, None, x, x, n_steps=n_steps)
+        pm.Normal("y", path, np.sqrt(n_steps), observed=np.ones(n_steps))
+    return model, stats.norm(0.5, 0.5**0.5)
+
+
+def test_a_loop_is_compiled_once_when_small_batches_have_cost_as_much(compilations, monkeypatch):
+    model, exact = smoothed(20)
+    sample(model)
+    assert compilations() == 0
+    monkeypatch.setattr(backend, "COMPILING", backend.COMPILING / 1000)
+    step = SSVN(model=model, moves="hmc")
+    short = {"draws": 100, "chains": 8, "mp_ctx": "fork"}  # so that each chain has one walker
+    first, second = (sample(model, step, cores=cores, **short) for cores in (1, 2))
+    assert compilations() == 1
+    assert_follows(first.posterior["x"], exact, least_ess=100)
+    np.testing.assert_array_equal(first.posterior["x"], second.posterior["x"])
+
+
+def test_a_long_loop_takes_a_large_batch_in_chunks():
+    target, peaks = target_of(smoothed(3000)[0]), []
+    for n_rows in (1000, 4000):
+        tracemalloc.start()
+        target.logp(np.zeros((n_rows, 1)))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < min(1.1 * peaks[0], 150e6)
 
 
 def test_a_compound_step_is_compiled_and_a_seed_still_fixes_its_draws(caplog):

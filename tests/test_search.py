@@ -104,7 +104,7 @@ def twins(dim, gap, width, prior=6):
 @pytest.mark.slow
 def test_a_narrow_mode_that_few_prior_draws_lead_to():
     model, weight, basin = twins(17, 8, 0.5)
-    assert 0.0015 < basin < 0.0025
+    assert abs(basin - 0.002) < LIMIT * np.sqrt(0.002 / 40_000)
     step = SSVN(model=model)
     idata = sample(model, step)
     assert_probability(idata.posterior["is_narrow"], weight)

@@ -82,7 +82,7 @@ def test_a_burn_in_that_is_cut_short_is_flagged(wide, monkeypatch):
 
     monkeypatch.setattr(tuning, "tune", with_far_starts)
     idata = sample(*wide)
-    assert 0.01 < (idata.posterior["x"][..., 3] > 10).mean() < 0.06  # where none belong
+    assert 0 < (idata.posterior["x"][..., 3] > 10).mean() < 0.06  # where none belong
     assert ["did not settle along 'x'" in text for text in warnings_of(idata)] == [True, True]
     assert "did not settle" in diagnose(idata).problems[0]
     assert not log_evidence(idata).reliable

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
+from pymc_ssvn.core.cost import COMPILING
 from pymc_ssvn.core.interface import Array, States
 from pymc_ssvn.core.linalg import ROUNDING
 from pymc_ssvn.model.calls.checkpoint import Checkpoint
@@ -61,18 +62,36 @@ class Backend:
         options = self.context, compile_kwargs or {}, store is not None
         self._options = curvature, layout.flatten(point), *options
         self.calls = Calls(workers, store, on_progress)
+        self.overhead = 0.0  # the cost so far that compiled code would have saved
         self.notices: list[tuple[int, str]] = []  # log levels and lines, for the caller to show
         self._engines = {True: self._engine(graph)}  # by whether it is ours
         self._select(is_ours=True)
 
     def __call__(self, name: str, position: Array, failures: Failures) -> list[Array]:
-        # A compound step calls for one point at a time, tens of thousands of times.
-        is_single = self.has_context and self.calls.checkpoint is None and len(position) == 1
-        is_single = is_single and name in ("logp", "gradient")
-        if is_single and (compiled := self.derivatives.gradient.for_single_points()):
-            self.calls.count(name, 1)
+        if self._suits_compiler(name, len(position)) and (
+            compiled := self.derivatives.gradient.by_numba()
+        ):
+            self.calls.count(name, len(position))
             return compiled(position, self.context, failures)[: 1 + (name == "gradient")]
         return self.calls(name, position, self.context, failures)
+
+    def _suits_compiler(self, name: str, n_rows: int) -> bool:
+        """Whether compiled code should take a batch, as it is too small for NumPy.
+
+        It is compiled once such batches have cost as much as that would. A compound step need not
+        wait, as it will call for one point at a time, tens of thousands of times.
+        """
+        if name not in ("logp", "gradient") or self.calls.checkpoint is not None:
+            return False
+        if self.has_context and n_rows == 1:
+            return True
+        gradient = self.derivatives.gradient
+        if gradient.vectorised is None or self.calls.workers is not None:
+            return False
+        function = gradient if name == "gradient" else self.derivatives.logp
+        saving = function.cost.of(n_rows) - gradient.cost.compiled().of(n_rows)
+        self.overhead += max(saving, 0)
+        return saving > 0 and self.overhead > COMPILING
 
     def raise_again(self, name: str, position: Array) -> None:
         """Repeat a call that failed, for its traceback."""

@@ -30,6 +30,7 @@ class Lessons(NamedTuple):
     modes: Array | None = None
     excused: Failure | None = None
     is_plain: bool = False  # PyMC evaluates the model
+    overhead: float = 0.0  # of small batches so far, which decides when to compile
 
 
 class ModelTarget(Target):
@@ -118,9 +119,13 @@ class ModelTarget(Target):
 
     @property
     def lessons(self) -> Lessons:
-        failures = self.failures
+        failures, backend = self.failures, self.backend
         return Lessons(
-            self._faulty, failures.modes, failures.first_excused, self.backend.graph.is_plain
+            self._faulty,
+            failures.modes,
+            failures.first_excused,
+            backend.graph.is_plain,
+            backend.overhead,
         )
 
     def learn(self, lessons: Lessons) -> None:
@@ -128,6 +133,7 @@ class ModelTarget(Target):
         backend = self.backend
         if lessons.is_plain and not backend.graph.is_plain:
             backend.use_engine(is_ours=False)
+        backend.overhead = lessons.overhead
         self._leave_out(lessons.faulty)
         reference = None if backend.graph.is_plain else backend.reference_logp
         precision = np.finfo("f4" if backend.graph.single_precision else "f8").eps.item()

@@ -324,7 +324,6 @@ FUNCTIONS = {
         for f in (lambda v: v[::-1].cumsum(), lambda v: v[0].set(1.0))
     ],
     "vectorize diag": lambda x: pt.vectorize(pt.diag, "(n)->(m,m)")(x),
-    "scan": lambda x: pytensor.scan(lambda r, s: s / 2 + r, x, x[0], return_updates=False),
     "ifelse": lambda x: pytensor.ifelse(x[0, 0] > 0, x, x**2),
     "OpFromGraph own gradient": own_gradient,
     "gradient controls": lambda x: [

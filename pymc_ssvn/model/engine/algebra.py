@@ -1,5 +1,7 @@
 """Batches of matrix products and factorisations."""
 
+from collections.abc import Callable
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -57,36 +59,83 @@ def log_determinant(op: Any, matrix: Batch) -> list[Batch]:
     return [record(itemgetter(index), both, weight=0) for index in (0, 1)]
 
 
-def cholesky(op: Any, matrix: Batch) -> Batch:
-    def factors(stack: Array) -> Array:
-        """Factorise each matrix; NaN where that fails, which rules out that point alone."""
-        try:
-            return np.linalg.cholesky(stack, upper=not op.lower)
-        except np.linalg.LinAlgError:
-            if len(stack) == 1:
-                return np.full_like(stack, np.nan)
-            return np.concatenate([factors(half) for half in np.array_split(stack, 2)])
-
+def cholesky(op: Any, matrix: Any) -> Any:
+    factors = _or_nan(partial(np.linalg.cholesky, upper=not op.lower))
     return record(factors, matrix, weight=5 + shape_of(matrix)[-1] / 30, extra=300)
 
 
-def solve_triangular(op: Any, matrix: Any, values: Any) -> Batch | None:
-    """Solve all the batch's systems at once, by substitution."""
-    if (n := shape_of(matrix)[-1]) > SMALL_MATRIX:
+def inverse(op: Any, matrix: Any) -> Any:
+    return record(_inverses, matrix, weight=5 + shape_of(matrix)[-1] / 5, extra=300)
+
+
+def _or_nan(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Give NaN for each matrix on which a function fails, which rules out that point alone."""
+
+    def guarded(stack: Array) -> Array:
+        try:
+            return function(stack)
+        except np.linalg.LinAlgError:
+            if stack.ndim == 2 or len(stack) == 1:
+                return np.full_like(stack, np.nan)
+            return np.concatenate([guarded(half) for half in np.array_split(stack, 2)])
+
+    return guarded
+
+
+_inverses = _or_nan(np.linalg.inv)
+
+
+def solve(op: Any, matrix: Any, values: Any) -> Batch | None:
+    """Solve small systems, unless they are banded or read one triangle of an indefinite matrix."""
+    if op.assume_a == "pos":
+        return solve_by_factor(op, cholesky(op, matrix), values)
+    if op.assume_a != "gen" or (n := shape_of(matrix)[-1]) > SMALL_MATRIX:
         return None
 
-    def solve(matrix: Array, values: Array) -> Array:
+    def solved(matrix: Array, values: Array) -> Array:
+        is_singular = np.linalg.slogdet(matrix).sign[..., None, None] == 0
         values = values[..., None] if op.b_ndim == 1 else values
-        shape = np.broadcast_shapes(matrix.shape[:-2], values.shape[:-2]) + values.shape[-2:]
-        x = np.array(np.broadcast_to(values, shape), dtype=np.result_type(matrix, values))
-        for i in range(n) if op.lower else reversed(range(n)):
-            done = slice(i) if op.lower else slice(i + 1, n)
-            x[..., i, :] -= (matrix[..., i, None, done] @ x[..., done, :])[..., 0, :]
-            if not op.unit_diagonal:
-                x[..., i, :] /= matrix[..., i, i, None]
+        x = np.linalg.solve(np.where(is_singular, np.nan, matrix), values)
         return x[..., 0] if op.b_ndim == 1 else x
 
-    return record(solve, matrix, values, weight=2 + n / 4, extra=100 * n)
+    return record(solved, matrix, values, weight=5 + n / 4, extra=600)
+
+
+def solve_by_factor(op: Any, factor: Any, values: Any) -> Batch | None:
+    if shape_of(factor)[-1] > SMALL_MATRIX:
+        return None
+    lower = factor if op.lower else _transposed(factor)
+    halfway = _substituted(lower, values, op.b_ndim, is_lower=True)
+    return _substituted(_transposed(lower), halfway, op.b_ndim, is_lower=False)
+
+
+def solve_triangular(op: Any, matrix: Any, values: Any) -> Batch | None:
+    if shape_of(matrix)[-1] > SMALL_MATRIX:
+        return None
+    return _substituted(matrix, values, op.b_ndim, op.lower, op.unit_diagonal)
+
+
+def _substituted(
+    matrix: Any, values: Any, b_ndim: int, is_lower: bool, is_unit: bool = False
+) -> Batch:
+    """Solve all the batch's triangular systems at once, by substitution."""
+    n = shape_of(matrix)[-1]
+
+    def solved(matrix: Array, values: Array) -> Array:
+        values = values[..., None] if b_ndim == 1 else values
+        shape = np.broadcast_shapes(matrix.shape[:-2], values.shape[:-2]) + values.shape[-2:]
+        x = np.empty(shape, np.result_type(matrix, values))
+        x[...] = values
+        for i in range(n) if is_lower else reversed(range(n)):
+            done = slice(i) if is_lower else slice(i + 1, n)
+            x[..., i, :] -= (matrix[..., i, None, done] @ x[..., done, :])[..., 0, :]
+            if not is_unit:
+                x[..., i, :] /= matrix[..., i, i, None]
+        return x[..., 0] if b_ndim == 1 else x
+
+    result = record(solved, matrix, values, weight=2 + n / 4, extra=100 * n)
+    result.n_calls = 6 * n
+    return result
 
 
 def convolve(op: Any, a: Any, b: Any, is_full: Any) -> Batch | None:

@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,7 @@ class Function:
 
     def refresh(self) -> None:
         """Take in today's data. A black box is not called, as it may fail at the example."""
+        vars(self).pop("_compiled_cost", None)
         if self.vectorised is not None:
             self.vectorised.program = None
             try:
@@ -73,7 +75,7 @@ class Function:
             self._compiled = function
         return self._compiled
 
-    def for_single_points(self) -> Compiled | None:
+    def by_numba(self) -> Compiled | None:
         """Compile by Numba, unless that cannot compile all of it and NumPy is the quicker."""
         if self._suits_numba and self._compiled is None:
             try:
@@ -98,6 +100,10 @@ class Function:
             return Cost(0, OPAQUE)
         if self.vectorised is not None and self.vectorised.cost is not None:
             return self.vectorised.cost
+        return self._compiled_cost
+
+    @cached_property
+    def _compiled_cost(self) -> Cost:
         # The shapes are not known, but a loop or an array is about as long as the data.
         longest = max((max(x.shape, default=1) for x in data_in(self._outputs)), default=1)
         n_nodes = sum(1 for _ in nodes_in(self._outputs))

@@ -14,7 +14,7 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.model.engine.elementwise import broadcast, cast
-from pymc_ssvn.model.engine.tape import Batch, record, shape_of
+from pymc_ssvn.model.engine.tape import Batch, UnbatchableError, record, shape_of
 
 
 def perform(node: Apply, inputs: Any) -> list[Any]:
@@ -32,10 +32,64 @@ def allocate(node: Apply, x: Any, *shape: Any) -> Any:
     return None if _vary(shape) else broadcast(x, tuple(map(int, shape)))
 
 
-def gather(node: Apply, x: Batch, *structure: Any) -> list[Any] | None:
+def gather(node: Apply, x: Any, *structure: Any) -> Any:
     if _vary(structure):
-        return None
+        return _gather_by_step(node, x, structure) if _are_common(node, structure) else None
     return [_taken(x, np.asarray(found)) for found in perform(node, [_numbered(x), *structure])]
+
+
+def _are_common(node: Apply, indices: tuple) -> bool:
+    """Whether these are indices that vary with the step of a `scan` alone."""
+    is_indexing = "Subtensor" in type(node.op).__name__
+    return is_indexing and all(x.is_common for x in indices if isinstance(x, Batch))
+
+
+def _numbers_by_step(node: Apply, x: Any, indices: tuple) -> Batch:
+    """Record the numbers of the elements that such indices pick."""
+    numbered, varies = _numbered(x), [isinstance(index, Batch) for index in indices]
+
+    def numbers(*values: Any) -> Index:
+        picks = [value[0] if v else value for value, v in zip(values, varies, strict=True)]
+        found = np.asarray(numbered[_as_index(node, picks)])
+        return found[None].repeat(len(values[varies.index(True)]), 0)
+
+    return record(numbers, *indices, weight=0)
+
+
+def _as_index(node: Apply, indices: Any) -> tuple:
+    if hasattr(node.op, "idx_list"):
+        return indices_from_subtensor(list(indices), node.op.idx_list)
+    return tuple(indices)
+
+
+def _gather_by_step(node: Apply, x: Any, indices: tuple) -> Batch:
+    shape = shape_of(numbers := _numbers_by_step(node, x, indices))
+
+    def gathered(x: Array, numbers: Index) -> Array:
+        if numbers.shape[1:] != shape:
+            raise UnbatchableError("a shape that changes within a scan")
+        return x.take(numbers[0], 1) if len(x) > 1 else x.take(numbers)
+
+    return record(gathered, _flat(x), numbers, weight=0, extra=numbers.size)
+
+
+def _scatter_by_step(node: Apply, x: Any, y: Any, indices: tuple) -> Batch:
+    numbers, dtype = _numbers_by_step(node, x, indices), node.inputs[0].dtype
+    y_shape = (1,) * (len(shape_of(numbers)) - len(shape_of(y))) + shape_of(y)
+
+    def scattered(x: Array, y: Array, numbers: Index) -> Array:
+        result, places = np.empty((len(numbers), x.shape[1]), dtype), (slice(None), numbers[0])
+        result[...], y = x, y.reshape(len(y), *y_shape)
+        if node.op.set_instead_of_inc:
+            result[places] = y
+        elif numbers.ndim == 1 or getattr(node.op, "ignore_duplicates", False):
+            result[places] += y
+        else:
+            np.add.at(result, places, y)
+        return result
+
+    result = record(scattered, _flat(x), _flat(cast(y, dtype)), numbers, weight=1.5)
+    return _taken(result, _numbered(x))
 
 
 def _taken(x: Batch, numbers: Index) -> Any:
@@ -55,10 +109,9 @@ def _taken(x: Batch, numbers: Index) -> Any:
 def scatter(node: Apply, x: Any, y: Any, *indices: Any) -> Any:
     """Set or increment a part of `x`."""
     if _vary(indices):
-        return None
-    if hasattr(node.op, "idx_list"):
-        indices = indices_from_subtensor(list(indices), node.op.idx_list)
-    numbers, shape, dtype = np.asarray(_numbered(x)[indices]), shape_of(x), node.inputs[0].dtype
+        return _scatter_by_step(node, x, y, indices) if _are_common(node, indices) else None
+    numbers = np.asarray(_numbered(x)[_as_index(node, indices)])
+    shape, dtype = shape_of(x), node.inputs[0].dtype
     if not numbers.size:
         return x
     y, numbers = _flat(broadcast(cast(y, dtype), numbers.shape)), numbers.ravel()

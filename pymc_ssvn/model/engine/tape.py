@@ -26,6 +26,8 @@ class Batch:
     function: Callable | None = None
     arguments: tuple = ()
     work: float = 0.0  # for each point
+    n_calls: int = 1  # of NumPy
+    is_common: bool = False  # to all the points: it varies only with the step of a `scan`
     uses: dict[tuple, "Batch"] = field(default_factory=dict)  # the calls that it is the first of
 
     @property
@@ -49,7 +51,8 @@ def record(function: Callable, *arguments: Any, weight: float = 0.5, extra: floa
     if (key := (function, *map(_key, arguments))) not in batches[0].uses:
         result = function(*(x.example if isinstance(x, Batch) else x for x in arguments))
         work = extra + weight * max(getattr(result, "size", 0), *(x.size for x in batches))
-        batches[0].uses[key] = Batch(result, function, arguments, work)
+        is_common = all(x.is_common for x in batches)
+        batches[0].uses[key] = Batch(result, function, arguments, work, is_common=is_common)
     return batches[0].uses[key]
 
 
@@ -68,7 +71,8 @@ class Program:
 
     def __init__(self, inputs: Sequence[Batch], outputs: Sequence[Any]) -> None:
         steps = _in_order(outputs)
-        self.cost = Cost(NUMPY_CALL * (len(steps) + 10), sum(step.work for step in steps))
+        self.n_calls = sum(step.n_calls for step in steps)
+        self.cost = Cost(NUMPY_CALL * (self.n_calls + 10), sum(step.work for step in steps))
         self.widest = max(value.size for value in (*inputs, *steps))
         self.functions = {step.function for step in steps}
         self.shapes = [shape_of(output) for output in outputs]

@@ -5,6 +5,7 @@ spends some ten microseconds on each node. Knowing the data and the shapes avoid
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -17,6 +18,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp
+from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
@@ -25,6 +27,7 @@ from scipy import special
 from pymc_ssvn.core.cost import COMPILED_CALL, OPAQUE
 from pymc_ssvn.model.engine import algebra, elementwise, indexing, pointwise
 from pymc_ssvn.model.engine.indexing import perform
+from pymc_ssvn.model.engine.scan import scan
 from pymc_ssvn.model.engine.tape import Batch, UnbatchableError, record, shape_of
 from pymc_ssvn.model.graph.ops import core_of, is_opaque, needs_compiler, own_name
 from pymc_ssvn.model.graph.rewrites import stabilised_inside
@@ -60,8 +63,11 @@ RULES: Rules = {
 STACKED_RULES: Rules = {
     "AllocDiag": algebra.diagonal_matrices,
     "Cholesky": algebra.cholesky,
+    "CholeskySolve": algebra.solve_by_factor,
     "Convolve1d": algebra.convolve,
+    "MatrixInverse": algebra.inverse,
     "SLogDet": algebra.log_determinant,
+    "Solve": algebra.solve,
     "SolveTriangular": algebra.solve_triangular,
 }
 PRODUCTS = ["Dot", "StructuredDot"]
@@ -83,7 +89,7 @@ class Tracer:
         made: Mapping[Apply, list[np.ndarray]],
     ) -> None:
         self._check_bounds, self._rowwise = check_bounds, rowwise
-        self._opened, self._made = opened, made
+        self._opened, self._made, self._is_in_scan = opened, made, False
         self.mishaps = Batch(None)
         self.generator = Batch(np.random.default_rng(0))
         self.rows = Batch(np.zeros(1))  # has the length of the batch
@@ -113,6 +119,8 @@ class Tracer:
             return elementwise.elementwise(node, *inputs)
         if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
             return self._checked(*inputs) if self._check_bounds else inputs[0]
+        if isinstance(op, Scan):
+            return scan(node, inputs, self.rows, partial(self._step_of_scan, node))
         if varies and (found := self._by_rule(node, inputs)) is not None:
             return found
         if isinstance(core_of(op), OpFromGraph):
@@ -161,6 +169,11 @@ class Tracer:
             elementwise.broadcast(x, stack + core) for x, core in zip(found, cores, strict=True)
         ]
 
+    def _step_of_scan(self, node: Apply, inputs: list[Any]) -> list[Any]:
+        inner = copy(self)
+        inner._is_in_scan = True
+        return inner._inner_graph(node, inputs)
+
     def _checked(self, logp: Any, *conditions: Any) -> Any:
         """Record a check of a distribution's parameters. Where it fails, PyMC's logp is -inf."""
         ndim = len(shape_of(logp))
@@ -181,6 +194,8 @@ class Tracer:
         ):
             raise UnbatchableError(str(node.op))
         varying = [index for index, x in enumerate(inputs) if isinstance(x, Batch)]
+        if varying and self._is_in_scan:  # Python at each point and each step would be too slow
+            raise UnbatchableError(str(node.op))
         point = [x.example[0, ...] if isinstance(x, Batch) else x for x in inputs]
         own = _performable(node)
         try:

@@ -17,6 +17,7 @@ from pymc_ssvn.model.engine.tracing import Tracer
 from pymc_ssvn.model.graph.ops import opaque_nodes
 
 PRODUCT_ROWS = 16  # enough to hide the time that it takes to read a large matrix
+OVERHEADS = 4  # the least work in a chunk, over that of its calls, which a loop multiplies
 LARGEST_ARRAY = 2**21  # elements; a chunk holds about ten such arrays at once
 
 
@@ -48,6 +49,7 @@ class Vectorised:
         self.program = program = Program(inputs, outputs)
         self.cost = program.cost
         least = PRODUCT_ROWS if rows_times in program.functions else 1
+        least = max(least, int(OVERHEADS * program.cost.call / (program.cost.point + 1)))
         rows = min(max(CACHE_SIZED // program.widest, least), LARGEST_ARRAY // program.widest)
         # One black box may keep what it computed for another, such as its gradient.
         self.chunk_rows = max(rows, 1) if self._n_opaque < 2 else 1

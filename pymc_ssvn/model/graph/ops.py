@@ -10,6 +10,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors
 from pytensor.link.c.op import COp
+from pytensor.scan.op import Scan
+from pytensor.tensor.random.type import RandomType
 
 TRANSPARENT = ("pytensor.", "pymc.distributions.", "pymc.logprob.", "pymc.math", "pymc.pytensorf")
 
@@ -51,11 +53,14 @@ def opaque_nodes(outputs: Iterable[Variable]) -> list[Apply]:
 
 
 def needs_compiler(outputs: Iterable[Variable]) -> bool:
-    """A loop or a lazy branch does, and another library's Op that has a compiled form."""
+    """Whether it has a lazy branch, an irregular loop, or another library's compiled Op."""
     return any(_needs_compiler(core_of(node.op)) for node in nodes_in(outputs))
 
 
 def _needs_compiler(op: Op) -> bool:
+    if isinstance(op, Scan):
+        is_random = any(isinstance(x.type, RandomType) for x in op.inner_inputs)
+        return op.info.as_while or is_random or bool(opaque_nodes(op.inner_outputs))
     if isinstance(op, HasInnerGraph):
         return not isinstance(op, OpFromGraph)
     if not is_opaque(op):

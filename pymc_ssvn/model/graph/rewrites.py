@@ -16,6 +16,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar.math import GammaLn, Sigmoid, Softplus
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
@@ -46,12 +47,13 @@ def stabilised(outputs: list[Variable]) -> list[Variable]:
     return _rewritten(FunctionGraph(outputs=clone_replace(outputs), clone=False)).outputs
 
 
-def stabilised_inside(op: OpFromGraph) -> FunctionGraph:
+def stabilised_inside(op: OpFromGraph | Scan) -> FunctionGraph:
     inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
     if any(isinstance(x.type, RandomType) for x in inner.inputs):
         return inner  # a rewrite may copy a draw, which the engine would then make twice
     # One of PyTensor's own would be recognised in its own body.
-    return _rewritten(inner, *["symbolic_op_recognition"] * bool(own_name(op) != "OpFromGraph"))
+    is_named = own_name(op) not in ("OpFromGraph", "Scan")
+    return _rewritten(inner, *["symbolic_op_recognition"] * is_named)
 
 
 def _rewritten(graph: FunctionGraph, *left_out: str) -> FunctionGraph:
