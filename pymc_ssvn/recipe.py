@@ -42,7 +42,7 @@ def warm_up(problem: Problem, rng: np.random.Generator) -> Tuned:
     tried = []
     for tuned in filter(None, _recipe(problem, modes, explored, learner, rng)):
         tried.append(tuned)
-        if tuned.is_good:
+        if tuned.is_good or modes.search.unfinished_axis is not None:  # no method mends that
             break
     else:
         tuned = min(tried, key=partial(_rank, rng=rng)) if tried[1:] else tried[0]

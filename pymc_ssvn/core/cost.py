@@ -25,5 +25,5 @@ class Cost(NamedTuple):
         return n_calls * self.call + n_points * self.point
 
     def compiled(self) -> "Cost":
-        """The same work in compiled code, whose steps are twenty times as quick as NumPy's calls."""
+        """The same work in compiled code, where a step takes a twentieth of a NumPy call."""
         return Cost(0, COMPILED_CALL + self.point + self.call / 20)

@@ -12,10 +12,21 @@ from pymc_ssvn.hmc.kernel import HMC, MOST_LEAPFROGS, TOLERATED_ERROR, Phase, le
 ROUND = 8  # trajectories for each particle, between fits of the metric
 FIRST_ROUNDS = 4  # in which each particle has a step of its own, or one far out would never move
 ACCEPTANCE = 0.8  # as in NUTS
-# The share of trajectories that end on their way back. A U-turn suits a slow location, such as a
+# The share of trajectories that have turned back. A U-turn suits a slow location, such as a
 # scale's. A spread mixes best at half that length, as the way out and the way back are alike to it.
 TURNED, TURNED_FOR_SPREADS = 0.4, 0.03
 STRAGGLING = 10  # in logp, for each dimension: further below the rest than any funnel explains
+
+
+class _UTurns:
+    """Notes which trajectories have turned back towards their starts, at any time."""
+
+    def __init__(self, position: Array) -> None:
+        self._offset, self.has_turned = np.zeros_like(position), np.zeros(len(position), dtype=bool)
+
+    def add(self, move: Array) -> None:
+        self.has_turned |= np.vecdot(self._offset, move) < 0
+        self._offset += move
 
 
 class Adaptation:
@@ -86,7 +97,8 @@ class Adaptation:
             if gain is None
             else kernel.step_size / 2 ** (stays - 1).clip(0, 10)
         )
-        end, error = leapfrog(self.target, start, self.metric, steps[:, None], kernel.n_steps(rng))
+        turns, n_steps = _UTurns(start.position), kernel.n_steps(rng)
+        end, error = leapfrog(self.target, start, self.metric, steps[:, None], n_steps, turns.add)
         chance = np.nan_to_num(np.exp(-np.maximum(error, 0)))
         if gain is None:
             self._log_steps += 2 * (chance - ACCEPTANCE)
@@ -94,11 +106,9 @@ class Adaptation:
             usual = chance * (stays < 2)
             inside = ~np.isnan(error)  # a shorter step does not make a wall any softer
             self._log_steps += gain * (usual[inside].sum() / (inside.sum() or 1) - ACCEPTANCE)
-            has_turned = (
-                np.vecdot(self.metric.whiten(end.position - start.position), end.momentum) < 0
-            )
+            turns.add(end.momentum)
             wanted = TURNED_FOR_SPREADS if self.mixing.is_spread else TURNED
-            change = gain * np.mean(usual * (wanted - has_turned))
+            change = gain * np.mean(usual * (wanted - turns.has_turned))
             if change < 0 or kernel.most_steps < MOST_LEAPFROGS:  # or it was cut short
                 self._length *= np.exp(change)
         self._failures.append(np.mean(np.abs(error) > TOLERATED_ERROR))

@@ -1,5 +1,6 @@
 """Hamiltonian Monte Carlo, with a step that shortens where the posterior is stiff."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -63,9 +64,14 @@ class HMC:
     step_size: float
     most_steps: float
     maps: AffineMaps | None = None
+    refinements: tuple[int, ...] = REFINEMENTS
 
     def in_modes(self, maps: AffineMaps) -> "HMC":
         return replace(self, maps=maps if len(maps) > 1 else None)
+
+    def impatient(self) -> "HMC":
+        """Refine once at most. Where the step does not suit, that is ten times as quick."""
+        return replace(self, refinements=self.refinements[:2])
 
     @property
     def typical_steps(self) -> float:
@@ -93,12 +99,12 @@ class HMC:
             return leapfrog(walkers.target, state, metric, step, n_steps * refinement)
 
         end, error = attempt(start, rows := np.arange(len(rows)), 1)
-        for level, refinement in enumerate(REFINEMENTS[1:], start=1):
+        for level, refinement in enumerate(self.refinements[1:], start=1):
             if not len(rows := rows[np.abs(error[rows]) > TOLERATED_ERROR]):
                 break
             finer, error[rows] = attempt(start[rows], rows, refinement)
             end, kept = end.with_rows(rows, finer), rows[np.abs(error[rows]) <= TOLERATED_ERROR]
-            for coarser in REFINEMENTS[:level]:
+            for coarser in self.refinements[:level]:
                 if len(kept):
                     back = replace(end[kept], momentum=-end.momentum[kept])
                     is_reversible = _fail_on_the_way_back(attempt(back, kept, coarser)[1])
@@ -115,17 +121,24 @@ def _fail_on_the_way_back(errors: Array) -> np.ndarray:
 
 
 def leapfrog(
-    target: Target, start: Phase, metric: Metric, step: Array | float, n_steps: int
+    target: Target,
+    start: Phase,
+    metric: Metric,
+    step: Array | float,
+    n_steps: int,
+    on_step: Callable[[Array], None] = lambda drift: None,
 ) -> tuple[Phase, Array]:
     """Integrate Hamilton's equations, and return the ends and their errors in energy.
 
-    An error is NaN at a wall, which no step can soften. `step` may be a column.
+    An error is NaN at a wall, which no step can soften. `step` may be a column. `on_step` is shown
+    each move, in the whitened space.
     """
     energy, position, lowest = start.energy, start.position, start.logp
     floor = -energy - DIVERGENT_ERROR
     # `drift` is the momentum half a step ahead, times the step.
     drift = step * (start.momentum + step / 2 * metric.whiten_gradient(start.gradient))
     for _ in range(n_steps):
+        on_step(drift)
         position = position + metric.unwhiten(drift)
         logp, gradient = target.gradient(position)
         drift += (kick := step * step * metric.whiten_gradient(gradient))

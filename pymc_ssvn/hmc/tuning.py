@@ -88,8 +88,10 @@ def tune(
     kernel, mixing = adaptation.kernel, adaptation.mixing
     home = Phase.joined(adaptation.visited[::-2]).states.distinct()
     modes, maps, starts = join_modes(
-        target, modes, maps, lambda maps: Steps(kernel.in_modes(maps)), home, rng
+        target, modes, maps, lambda maps: Steps(kernel.impatient().in_modes(maps)), home, rng
     )
+    if modes.is_in_doubt:
+        kernel = kernel.impatient()
     plan = Plan((*mode_jumps(maps, modes.weights), Steps(kernel.in_modes(maps))))
     is_quick = mixing.time <= LONGEST_TIME and adaptation.gradients_per_draw <= MOST_GRADIENTS
     is_good = is_quick and adaptation.failure_rate <= MOST_FAILURES and modes.unjoined is None

@@ -77,7 +77,7 @@ def tune(
         adaptation.typical.position,
         adaptation.stats,
         is_settled=adaptation.is_ready,
-        is_good=is_good or modes.search.unfinished_axis is not None,  # no method mends that
+        is_good=is_good,
     )
     return _Retuning(tuned, adaptation, jumps).current() if problem.is_conditional else tuned
 

@@ -58,6 +58,8 @@ def join_modes(
     """
     if len(modes) == 1:
         return modes, maps, home
+    if modes.is_in_doubt:  # better weights would not spare the run its warning
+        return replace(modes, borders=maps.assign), maps, home
     if (is_home := maps.assign(home.position) == 0).any():
         home = home[is_home]
     visit = _visit(target, modes, maps, within(maps), home, rng)
