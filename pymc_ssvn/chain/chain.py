@@ -55,7 +55,7 @@ class Draws(NamedTuple):
         shape = n_draws, len(logp)
         (jumps, steps), (excess, mean, bridge) = np.zeros((2, *shape)), np.full((3, *shape), np.nan)
         stays, diverging = np.zeros(shape, dtype=int), np.zeros(shape, dtype=bool)
-        states = np.tile(position, (n_draws, 1, 1)), np.tile(logp, (n_draws, 1))
+        states = position[None].repeat(n_draws, 0), logp[None].repeat(n_draws, 0)
         return cls(*states, jumps, steps, stays, diverging, excess, mean, bridge)
 
 

@@ -6,6 +6,7 @@ from pymc_ssvn.chain.mixing import Mixing, mixing_of
 from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.gaussian import Gaussian
 from pymc_ssvn.core.interface import Array, Mask, Target
+from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.core.problem import check_spread
 from pymc_ssvn.hmc.kernel import HMC, MOST_LEAPFROGS, TOLERATED_ERROR, Phase, leapfrog
 
@@ -105,7 +106,7 @@ class Adaptation:
         else:
             usual = chance * (stays < 2)
             inside = ~np.isnan(error)  # a shorter step does not make a wall any softer
-            self._log_steps += gain * (usual[inside].sum() / (inside.sum() or 1) - ACCEPTANCE)
+            self._log_steps += gain * (usual[inside] - ACCEPTANCE).sum() / (inside.sum() or 1)
             turns.add(end.momentum)
             wanted = TURNED_FOR_SPREADS if self.mixing.is_spread else TURNED
             change = gain * np.mean(usual * (wanted - turns.has_turned))
@@ -136,8 +137,13 @@ class Adaptation:
         return np.maximum(np.median(spreads, axis=0), self.metric.scale / 100)
 
     def _stragglers(self) -> Mask:
-        """Find the particles that are far lower than the rest, or both lower and narrower."""
+        """Find the particles that are far lower than the rest, or in a neck with little mass."""
         logp, dim = self.particles.logp, len(self.metric.mean)
         best_half = np.argsort(-logp)[: len(logp) // 2]
+        is_low = logp < logp[best_half[-1]] - STRAGGLING * dim
         is_narrow = self._log_steps < np.median(self._log_steps[best_half]) - 1
-        return logp < logp[best_half[-1]] - STRAGGLING * np.where(is_narrow, dim**0.5 / 2, dim)
+        # The squared gradient along a path is the precision there.
+        precision = np.mean([states.gradient**2 for states in self.visited], axis=0)
+        log_mass = logp - np.log(precision + TINY).sum(axis=1) / 2
+        is_light = log_mass < np.median(log_mass) - STRAGGLING * dim**0.5 / 2
+        return is_low | (is_narrow & is_light)

@@ -154,22 +154,21 @@ class _Retuning:
     tuned: Tuned
     adaptation: Adaptation
     maps: AffineMaps
-    visited: list[Phase] = field(default_factory=list)
+    visited: list[tuple[Array, Array]] = field(default_factory=list)  # positions and gradients
 
     def __call__(self, chain: Walkers, n_draws: int, rng: np.random.Generator) -> Tuned | None:
         if self.maps.assign(chain.position).item():
             return None
-        position, adaptation = chain.position.copy(), self.adaptation
-        self.visited.append(
-            Phase(position, chain.logp.copy(), chain.gradient(np.arange(1)), position)
-        )
-        if len(self.visited) % FIRST_ROUNDS:
+        adaptation, gradient = self.adaptation, chain.gradient(np.arange(1))
+        self.visited.append((chain.position[0].copy(), gradient[0]))
+        if (n := len(self.visited)) % ROUND:
             return None
         adaptation.mixing = adaptation.mixing._replace(is_spread=False)
-        adaptation.transition(self.visited[-1], 2 / n_draws**0.5, rng)
-        if len(self.visited) % (FIRST_ROUNDS * ROUND) == 0:
-            later = Phase.joined(self.visited[len(self.visited) // 4 :])
-            adaptation.metric = Gaussian.fit_low_rank(later.position, later.gradient)
+        here = Phase(chain.position, chain.logp, gradient, gradient)
+        adaptation.transition(here, 2 / n**0.5, rng)
+        if n >= FIRST_ROUNDS * ROUND and n.bit_count() <= 2:  # ever more rarely
+            later = map(np.array, zip(*self.visited[n // 4 :], strict=True))
+            adaptation.metric = Gaussian.fit_low_rank(*later)
         moves = *self.tuned.plan.moves[:-1], Steps(adaptation.kernel.in_modes(self.maps))
         return replace(self.tuned, plan=replace(self.tuned.plan, moves=moves), retune=self)
 

@@ -55,8 +55,8 @@ class Audit:
             if len(points := _spaced(position[is_ruled_out], KEPT)):
                 self.ruled_out.append(points)
                 self._unchecked.append(points)
-        best = [logp.argmax()]
-        self._latest = States(position[best], logp[best])
+        best = slice(row := logp.argmax(), row + 1)
+        self._latest = States(position[best].copy(), logp[best].copy())
 
     def forget(self) -> None:
         """Drop the kept points, as the target has changed."""
