@@ -17,8 +17,6 @@ from pymc_ssvn.hmc.adaptation import Adaptation
 from pymc_ssvn.laplace import tuning as laplace
 from pymc_ssvn.method import Tuned
 from pymc_ssvn.mixture import tuning as mixture
-from pymc_ssvn.mixture.learner import MOST_LEARNT, Learner
-from pymc_ssvn.mixture.tempering import temper
 from pymc_ssvn.modes.affine import MOST_MODES
 from pymc_ssvn.modes.modes import Modes
 from pymc_ssvn.modes.optima import CONTENDING
@@ -38,9 +36,9 @@ def warm_up(problem: Problem, rng: np.random.Generator) -> Tuned:
 
     If none does, the one whose pilot run mixes best is kept.
     """
-    problem, modes, explored, learner = _search(problem, rng)
+    problem, modes, explored = _search(problem, rng)
     tried = []
-    for tuned in filter(None, _recipe(problem, modes, explored, learner, rng)):
+    for tuned in filter(None, _recipe(problem, modes, explored, rng)):
         tried.append(tuned)
         if tuned.is_good or modes.search.unfinished_axis is not None:  # no method mends that
             break
@@ -54,7 +52,6 @@ def _recipe(
     problem: Problem,
     modes: Modes,
     explored: Adaptation | None,
-    learner: Learner | None,
     rng: np.random.Generator,
 ) -> Iterator[Tuned | None]:
     """Tune the methods that suit the model, one after another."""
@@ -65,7 +62,7 @@ def _recipe(
         seen = modes.optima if explored is None else explored.particles
         yield laplace.tune(problem, modes, rng, seen.position)
     elif chosen is Method.MIXTURE or (chosen is None and fits and needs_mixture):
-        yield mixture.tune(problem, modes, rng, learner)
+        yield mixture.tune(problem, modes, rng)
     elif chosen is Method.HMC or problem.is_conditional:
         yield hmc.tune(problem, modes, rng, explored)
     else:
@@ -104,34 +101,29 @@ def _affords_hessians(problem: Problem) -> bool:
     return problem.dim <= most
 
 
-def _search(
-    problem: Problem, rng: np.random.Generator
-) -> tuple[Problem, Modes, Adaptation | None, Learner | None]:
+def _search(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Modes, Adaptation | None]:
     """Search by Hessians where the model allows that, and otherwise by gradients.
 
-    Also returns the problem with its angles kept to one turn, and what HMC or tempering has learnt.
+    Also returns the problem with its angles kept to one turn, and what HMC has explored.
     """
     problem.announce(Stage.SEARCHING, None)
-    target, explored, learner = problem.target, None, None
+    target, explored = problem.target, None
     has_funnel = target.has_gradient and problem.hierarchy.n_in_funnels >= FEWEST_IN_FUNNELS
     if has_funnel or not _affords_hessians(problem):
         explored, n_screened = hmc.explore(problem, rng)
         first = explored.particles.position, n_screened
         modes = find_modes(problem, _holding_funnels(problem, explored), first, rng)
     else:
-        first, tempered = problem.starts(n_newton_starts(problem)), None
-        if not (target.has_gradient or problem.is_conditional) and problem.dim <= MOST_LEARNT:
-            learner = Learner(target, problem.dim, is_costly=True)
-            tempered = partial(temper, problem, learner, rng)
+        first = problem.starts(n_newton_starts(problem))
         optimiser = ByHessians(target, np.ptp(first[0], axis=0) + TINY)
-        modes = find_modes(problem, optimiser, first, rng, tempered)
+        modes = find_modes(problem, optimiser, first, rng)
     problem.on_found(modes.peaks.position)
     if len(problem.angles):
-        optima, learner = modes.optima, None  # which knew no turn
+        optima = modes.optima
         turn = OneTurn(target, problem.angles, optima.position[optima.within(CONTENDING)])
         modes = replace(modes, optima=replace(optima, position=turn.wrap(optima.position)))
         problem = replace(problem, target=turn)
-    return problem, modes, explored, learner
+    return problem, modes, explored
 
 
 def _holding_funnels(problem: Problem, explored: Adaptation) -> ByGradients:

@@ -1,16 +1,16 @@
-"""With no gradient, the mixture learns its shapes from samples, and tempering finds a way in."""
+"""With no gradient, the mixture learns its shapes from samples, and the search its curvature from secants."""
 
 import numpy as np
 import pymc as pm
+import pytest
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence
 from pymc_ssvn.core.gaussian import Gaussian
 from pymc_ssvn.core.interface import Target
-from pymc_ssvn.core.problem import Problem
 from pymc_ssvn.mixture.learner import Learner
 from pymc_ssvn.mixture.samples import Recycled, Weighted
-from pymc_ssvn.mixture.tempering import temper
+from pymc_ssvn.modes.optimisers import ByHessians
 from tests.black_boxes import BlackBox
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, total
 from tests.seeds import generator
@@ -50,23 +50,48 @@ def test_the_learnt_mixture_is_not_thin_in_the_corners_of_a_box():
     assert np.median(weights[0]) - weights[1] < np.log(8)
 
 
-class TwoSpots(Target):
-    """A standard normal prior, and a likelihood with two narrow peaks that it weighs alike."""
+class Tilted(Target):
+    """A normal with no gradient, whose widths span three decades. It counts its calls."""
 
-    CENTRES = np.array([[1.0, 1, 0], [-1, 0, 1]])
+    has_gradient, calls = False, 0
+
+    def __init__(self, dim):
+        rotation = stats.ortho_group.rvs(dim, random_state=generator(0))
+        self.whiten = rotation * np.logspace(0, 3, dim)
 
     def logp(self, position):
-        squares = ((position[:, None] - self.CENTRES) ** 2).sum(axis=2) / 0.03**2
-        return special.logsumexp(-squares / 2, axis=1) - (position**2).sum(axis=1) / 2
+        self.calls += len(position)
+        return -((position @ self.whiten) ** 2).sum(axis=1) / 2
 
 
-def test_tempering_leads_from_the_prior_to_both_modes():
-    rng, target = generator(0), TwoSpots()
-    problem = Problem(target, 3, None, None, prior=lambda n: (rng.normal(size=(n, 3)), n))
-    draws = temper(problem, Learner(target, 3), rng)
-    is_near = np.linalg.norm(draws[:, None] - target.CENTRES, axis=2) < 0.2
-    assert is_near.mean(axis=0).min() > 0.2
-    assert is_near.any(axis=1).mean() > 0.8
+def test_secants_reach_the_top_and_a_whole_hessian_gives_its_volume():
+    optimiser = ByHessians(target := Tilted(12))
+    ends = optimiser.optimise(generator(1).normal(size=(16, 12)))
+    assert np.median(ends.logp) > -1
+    assert target.calls < 16 * 100 * 2 * 12
+    [curvature] = optimiser.polish(ends.heaviest).curvature
+    exact = np.linalg.slogdet(target.whiten @ target.whiten.T)[1]
+    assert np.linalg.slogdet(curvature)[1] == pytest.approx(exact, abs=0.5)
+
+
+def two_spots(x):
+    return special.logsumexp(-((x - [[2, 2], [-2, 1]]) ** 2).sum(axis=1) / 0.02)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "n_climbs", "least", "most", "is_ok"),
+    [
+        (lambda x: -x @ x, None, 0.1, 1, True),  # one mode keeps its short search
+        (two_spots, None, 0, 0.03, True),
+        (two_spots, 20, 0.03, 1, False),
+    ],
+)
+def test_a_black_box_with_several_modes_is_searched_on(likelihood, n_climbs, least, most, is_ok):
+    with pm.Model() as model:
+        pm.Potential("data", BlackBox(likelihood)(pm.Uniform("x", -5, 5, shape=2)))
+    idata = sample(model, SSVN(model=model, n_climbs=n_climbs))
+    assert least < idata.sample_stats["missable_share"].max() < most
+    assert any("`n_climbs`" in advice for advice in diagnose(idata).advice) != is_ok
 
 
 def test_a_thin_sheet_that_runs_into_its_bounds():

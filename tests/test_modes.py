@@ -1,7 +1,5 @@
 """No mode that the search finds is lost, and its bound on the others holds."""
 
-import logging
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -76,15 +74,9 @@ SETTINGS = ["alone", "black box", *SURROUNDINGS]
 @pytest.mark.parametrize(
     "seed", [pytest.param(x, marks=[pytest.mark.slow] * (x >= 2)) for x in range(8)]
 )
-def test_a_random_posterior(seed, caplog):
-    caplog.set_level(logging.INFO, logger="pymc_ssvn")
+def test_a_random_posterior(seed):
     peaks, setting = Peaks(seed), SETTINGS[seed % len(SETTINGS)]
-    idata, exact = sample(model := peaks.model(setting)), peaks.exact()
-    if idata.sample_stats["n_modes"].max() < len(peaks.weights):
-        # A black box gets few starts. A user must be told so, and the advice must work.
-        assert setting == "black box"
-        assert "run again with n_climbs=300" in caplog.text
-        idata = sample(model, SSVN(model=model, n_climbs=300))
+    idata, exact = sample(peaks.model(setting)), peaks.exact()
     assert not warnings_of(idata)
     draws, due = idata.posterior["x"].values, peaks.terms(exact).argmax(axis=-1)
     assert_follows(draws, exact, least_ess=100)

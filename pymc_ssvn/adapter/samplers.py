@@ -20,6 +20,7 @@ from pymc_ssvn.model.calls.audit import Discrepancy
 from pymc_ssvn.model.graph.layout import Point
 from pymc_ssvn.model.target import ModelTarget
 from pymc_ssvn.modes.noise import borders_on_noise
+from pymc_ssvn.modes.search import THOROUGH
 from pymc_ssvn.modes.starts import NoFiniteStartError
 from pymc_ssvn.recipe import warm_up
 from pymc_ssvn.sampler.block import Block
@@ -27,7 +28,6 @@ from pymc_ssvn.sampler.flow import FlowSampler
 from pymc_ssvn.sampler.sampler import Sampler, WarmedUp
 from pymc_ssvn.stein.update import SteinUpdate
 
-THOROUGH = 300  # starts, which bring the share of the prior that could hide a mode to about 1%
 SHORT_SEARCH = (
     "SSVN found {n} modes, and its search was too short to rule out more: up to {share:.0%} of the "
     f"prior could lead to one. To check, run again with n_climbs={THOROUGH}."

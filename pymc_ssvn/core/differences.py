@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.core.interface import Array, Index, States
 
 FIRST_STEP = 0.1  # the first try supposes a standard deviation of this times max(1, |z|)
 TOLERATED_RATIO = 30.0
@@ -38,7 +38,7 @@ def jacobian_of_gradient(
         slope = change / steps[:, None]
         return slope, slope[np.arange(len(rows)), axes]
 
-    return _calibrated(probe, position, stride)[0]
+    return _calibrated(probe, _guessed_widths(position), stride)[0]
 
 
 def gradient_of_logp(
@@ -55,12 +55,27 @@ def gradient_of_logp(
             values = logp(np.concatenate(moved))
         else:  # the points themselves join the first batch
             values, at_position = np.split(logp(np.vstack([*moved, position])), [2 * len(rows)])
-        ahead, behind = values.reshape(2, -1) - at_position[rows]
-        second = (ahead + behind) / steps**2
-        return np.column_stack([(ahead - behind) / (2 * steps), second]), second
+        return _central(*values.reshape(2, -1) - at_position[rows], steps)
 
-    derivatives, steps = _calibrated(probe, position, stride)
+    derivatives, steps = _calibrated(probe, _guessed_widths(position), stride)
     return at_position, derivatives[..., 0], derivatives[..., 1], steps
+
+
+def along_directions(
+    logp: Callable[[Array], Array], states: States, directions: Array, stride: float
+) -> tuple[Array, Array]:
+    """Return the first and second derivatives along the rows of each point's `directions`.
+
+    Each should be about a standard deviation long.
+    """
+
+    def probe(rows: Index, axes: Index, steps: Array) -> tuple[Array, Array]:
+        start, moves = states.position[rows], steps[:, None] * directions[rows, axes]
+        values = logp(np.vstack([start + moves, start - moves]))
+        return _central(*values.reshape(2, -1) - states.logp[rows], steps)
+
+    derivatives = _calibrated(probe, np.ones_like(states.position), stride)[0]
+    return derivatives[..., 0], derivatives[..., 1]
 
 
 def hessian_of_logp(
@@ -92,9 +107,19 @@ def mend_gradient(
     live = np.abs(values) < VAST
     rows, axes = np.nonzero(live[:, None] & ~np.isfinite(gradient))
     if len(rows):
-        steps = stride * FIRST_STEP * np.maximum(1, np.abs(position[rows, axes]))
+        steps = stride * _guessed_widths(position[rows, axes])
         ahead, behind = (logp(_shifted(position[rows], axes, s)) for s in (steps, -steps))
         gradient[rows, axes] = (ahead - behind) / (2 * steps)
+
+
+def _central(ahead: Array, behind: Array, steps: Array) -> tuple[Array, Array]:
+    """From the changes either way, find both derivatives, and the second alone."""
+    second = (ahead + behind) / steps**2
+    return np.column_stack([(ahead - behind) / (2 * steps), second]), second
+
+
+def _guessed_widths(position: Array) -> Array:
+    return FIRST_STEP * np.maximum(1, np.abs(position))
 
 
 def _shifted(position: Array, axes: Index, steps: Array) -> Array:
@@ -103,11 +128,11 @@ def _shifted(position: Array, axes: Index, steps: Array) -> Array:
     return moved
 
 
-def _calibrated(probe: Probe, position: Array, stride: float) -> tuple[Array, Array]:
+def _calibrated(probe: Probe, widths: Array, stride: float) -> tuple[Array, Array]:
     """Probe each axis of each point, and again where the curvature found calls for another step."""
-    n, dim = position.shape
+    n, dim = widths.shape
     rows, axes = np.divmod(np.arange(n * dim), dim)
-    steps = stride * FIRST_STEP * np.maximum(1, np.abs(position)).ravel()
+    steps = stride * widths.ravel()
     results, second = probe(rows, axes, steps)
     for _ in range(MOST_RETRIES):
         change = stride / (np.abs(steps) * np.sqrt(np.abs(second)))

@@ -9,6 +9,8 @@ import numpy as np
 
 from pymc_ssvn.core.interface import NO_AXES, Array, Index, Points, States, Target
 
+Prior = Callable[[int], tuple[Array, int]]
+
 MOST_SPREAD = 1e50  # beyond which the posterior is taken for improper
 
 
@@ -70,7 +72,7 @@ class Problem:
     dim: int
     settings: Settings
     starts: Callable[[int], tuple[Array, int]]
-    prior: Callable[[int], tuple[Array, int]] | None = None
+    prior: Prior | None = None
     earlier: Array | None = None  # the draws of an earlier run
     angles: Index = field(default_factory=NO_AXES.copy)
     hierarchy: Hierarchy = field(default_factory=Hierarchy)

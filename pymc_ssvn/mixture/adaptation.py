@@ -27,6 +27,8 @@ from pymc_ssvn.modes.starts import representatives
 from pymc_ssvn.modes.valleys import merged_along
 
 SAMPLES = 256  # in a cycle, and in proportion for more particles than usual
+UPDATES_BY_DIFFERENCES = 1, 3, 9, 27  # the cycles in which a black box gets an sSVN update
+LOW_EFFICIENCY = 1 / 3  # below it, further cycles cost a black box fewer calls than they save
 WORTH_A_HESSIAN = 2.5  # the importance weight at a point
 MOST_ENTANGLEMENT = 1e11  # of a spread over what the other axes leave free; beyond, it is improper
 
@@ -88,7 +90,7 @@ class Adaptation:
         if more > 1 and self.learner.is_costly:
             self._walk(rng)
         # By differences the update costs more than the rest of a cycle, so it gets rarer.
-        if self.target.has_gradient or _is_triangular(self.history.n_cycles + 1):
+        if self.target.has_gradient or self.history.n_cycles + 1 in UPDATES_BY_DIFFERENCES:
             self._flow(coverage.nearest_local[landed], rng)
         if len(earlier):  # they tell nothing if the data have changed since
             offset = np.median(states.logp[n_samples:-n]) - np.median(self.typical.logp)
@@ -120,7 +122,8 @@ class Adaptation:
         if not self.history.n_cycles or (len(self._unused) and is_whole):
             return False
         is_costly = not self.target.has_gradient or self.target.cost.point > COSTLY
-        return self.history.is_ready(self._is_informed, is_whole and not is_costly, is_costly)
+        is_patient = is_whole and (not is_costly or self.history.efficiency < LOW_EFFICIENCY)
+        return self.history.is_ready(self._is_informed, is_patient, is_costly)
 
     @property
     def stats(self) -> TuningStats:
@@ -170,12 +173,15 @@ class Adaptation:
     def _grow(self, position: Array, coverage: Coverage) -> None:
         """Add Langevin Gaussians at uncovered optima, and where importance weights are highest.
 
-        Hessians by differences are dear, and get rarer as fitted components take their weight.
+        Hessians by differences get no more calls than the samples, and fewer as fitted components
+        take their weight.
         """
         components, n = self.components, len(self.particles)
-        most = n if self.target.has_gradient else n // 2
-        if self.learner.is_costly and self.learner.students is not None:
-            most = math.ceil(most * components.local_weight)
+        most = n
+        if not self.target.has_gradient:
+            share = 1 if self.learner.students is None else components.local_weight
+            affordable = len(position) / math.comb(position.shape[1] + 2, 2)
+            most = round(share * min(n // 2, affordable))
         unused = self._unused
         log_weight = (
             unused.logp - coverage.log_evidence - components.proposal.log_density(unused.position)

@@ -35,17 +35,16 @@ def tune(
     problem: Problem,
     modes: Modes,
     rng: np.random.Generator,
-    learner: Learner | None = None,
     most_cycles: int = MOST_CYCLES,
     may_give_up: bool = False,
 ) -> Tuned | None:
-    """Fit the mixture. A `learner` may bring what tempering has taught it.
+    """Fit the mixture.
 
     Returns None if it `may_give_up` and is hopeless, or is not ready within few `most_cycles`.
     """
     problem.announce(Stage.TUNING, Method.MIXTURE)
     target = problem.target
-    learner = learner or Learner(target, problem.dim, is_costly=not target.has_gradient)
+    learner = Learner(target, problem.dim, is_costly=not target.has_gradient)
     adaptation = Adaptation(problem, _with_curvature(problem, modes), learner, rng)
     history = adaptation.history
     while not adaptation.is_ready and history.n_cycles < most_cycles * problem.patience:

@@ -47,7 +47,7 @@ class Basins:
         self.sightings = np.append(self.sightings, np.ones(len(fresh)))
         self._link(self._straight, self._tops, everything, NEIGHBOURS // 2)
         if len(new := self._tops[(self._tops >= n_old) & self.optima.within()[self._tops]]):
-            polished = self._optimiser.polish(self.optima.position[new])
+            polished = self._optimiser.polish(self.optima[new])
             self._rule_out_noise(polished)
             self.optima = self.optima.with_rows(new[polished.finite], polished[polished.finite])
             self._tried = {trial for trial in self._tried if trial[1] < n_old}
@@ -57,15 +57,13 @@ class Basins:
         contenders = self._tops[self.optima[self._tops].within(CONTENDING)]
         self._link(self._by_ridge, contenders, everything, NEIGHBOURS // 2)
 
-    def follow_up(
-        self, ends: Results, n_at_once: int, rng: np.random.Generator
-    ) -> tuple[Mask, int]:
+    def follow_up(self, ends: Results, n_at_once: int, rng: np.random.Generator) -> Mask:
         """Place rough ends in known modes, and optimise carefully from some of the rest.
 
-        Returns which are still in no known mode, and how many modes are new.
+        Returns which are still in no known mode.
         """
         is_lost, rows = np.ones(len(ends), dtype=bool), np.flatnonzero(ends.logp > -np.inf)
-        is_fruitful, n_old = True, len(self.links)
+        is_fruitful = True
         for turn in range(FOLLOW_UPS + 1):
             is_lost[rows] = ~self._sighted(ends[rows])
             if not len(rows := rows[is_lost[rows]]) or turn == FOLLOW_UPS or not is_fruitful:
@@ -74,13 +72,19 @@ class Basins:
             apart = representatives(ends.position[rows], n_at_once, rng)
             picked = rows[np.union1d(np.argsort(-ends.logp[rows])[: n_at_once // 2], apart)]
             n_modes = len(self._tops)
-            self.add(fresh := self._optimiser.optimise(ends.position[picked]))
+            is_lost[picked] = ~self.place(self._optimiser.optimise(ends.position[picked]))
             rows, is_fruitful = np.setdiff1d(rows, picked), len(self._tops) > n_modes
-            tops = self.optima[roots(self.links)[len(self.links) - fresh.finite.sum() :]]
-            is_level = tops.logp - fresh.logp[fresh.finite] < VALLEY_DEPTH
-            is_placed = tops.converged & is_level | valleys.is_in_neck(tops, self._necks)
-            is_lost[picked[fresh.finite]] = ~is_placed
-        return is_lost, len(np.setdiff1d(self._tops, roots(self.links)[:n_old]))
+        return is_lost
+
+    def place(self, fresh: Optima) -> Mask:
+        """Add the ends of careful optimisations, and return which of them have reached a mode."""
+        self.add(fresh)
+        rows = np.arange(len(self.links) - fresh.finite.sum(), len(self.links))
+        ends, tops = self.optima[rows], self.optima[top_rows := roots(self.links)[rows]]
+        is_level = (tops.logp - ends.logp < VALLEY_DEPTH) & (top_rows != rows)
+        is_placed = fresh.finite
+        is_placed[fresh.finite] = ends.converged | is_level | valleys.is_in_neck(tops, self._necks)
+        return is_placed
 
     def tally(self) -> tuple[Optima, Index]:
         """Weigh the optima, and number their modes from the heaviest."""

@@ -1,12 +1,13 @@
 """The one list of modes, and what it may lack. Later stages weigh or merge them, and drop none."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betaincinv, gammaincinv
 
 from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.core.linalg import row_chunks, square_root, squared_norms
@@ -23,7 +24,7 @@ class SearchRecord(NamedTuple):
     n_screened: int = 0
     n_starts: int = 0
     n_prior_draws: int = 0  # the starts that were unscreened draws from the prior
-    n_lost: int = 0  # those that led to no known mode, or were the first to reach a new one
+    n_lost: int = 0  # those that led to no known mode, or alone to one that matters
     n_held: int = 0  # coordinates that were kept at a typical value
     unfinished_axis: int | None = None  # along which modes kept appearing as the budget ended
     noisy: tuple[Array, ...] = ()  # optima at which logp was rounding noise
@@ -31,9 +32,13 @@ class SearchRecord(NamedTuple):
     @property
     def missable_share(self) -> float:
         """How much of the prior could lead to an unknown mode, by Clopper and Pearson's bound."""
-        if self.n_lost == self.n_prior_draws:
+        if self.n_lost >= self.n_prior_draws:
             return 1.0
         return float(betaincinv(self.n_lost + 1, self.n_prior_draws - self.n_lost, CONFIDENCE))
+
+    def draws_for(self, share: float) -> int:
+        """Count the prior draws that would bring `missable_share` so low, if no more were lost."""
+        return math.ceil(gammaincinv(self.n_lost + 1, CONFIDENCE) / share)
 
 
 @dataclass(frozen=True)

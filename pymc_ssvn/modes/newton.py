@@ -8,29 +8,56 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_ssvn.core.interface import FULL_BATCH, NEGLIGIBLE, Array, Index, Mask, Points, Target
+from pymc_ssvn.core.interface import (
+    FULL_BATCH,
+    NEGLIGIBLE,
+    Array,
+    Index,
+    Mask,
+    Points,
+    States,
+    Target,
+)
 from pymc_ssvn.core.linalg import ROUNDING, TINY, apply, diagonals, from_eigen, unitless_eigh
+from pymc_ssvn.modes import secant
 
 USUAL_ITERATIONS = 10  # within which a start must look set to catch up with the best
 MOST_ITERATIONS = 100
+SECANT_STEPS = 3  # which do the work of one step with a true Hessian
 FALSE_NECKS = 4  # iterations, for which a careful run goes on though the mass does not grow
 CONVERGED_GAIN, BRISK_GAIN = 0.02, 0.5  # in logp, at one step
 TOWARDS_BOUND = 0.9  # the most of the way there that one step goes
 GROWTH, SHRINKAGE, MOST_TRIES = 2.5, 0.3, 12  # of a step, in the line search
 
 
-def maximise(target: Target, points: Points, carefully: bool = False) -> tuple[Points, Array]:
-    """Take Newton steps until no point gains much. Also returns how many each took.
+def maximise(
+    target: Target, points: Points, carefully: bool = False, by_secants: bool = False
+) -> Points:
+    """Take Newton steps until no point gains much.
 
     A point that is given up ends with a logp of `-inf`. One that enters a funnel's neck, where logp
     rises only as fast as the volume shrinks, ends where it had the most mass around it.
+    With `by_secants`, no Hessian is taken.
     """
-    active, n_steps = np.arange(len(points)), np.zeros(len(points))
-    heaviest, n_lighter, most_lighter = points, np.zeros(len(points)), FALSE_NECKS * carefully
+    active = np.arange(len(points))
+    dim, slowness = points.position.shape[1], SECANT_STEPS if by_secants else 1
+    usual, most_lighter = USUAL_ITERATIONS * slowness, FALSE_NECKS * carefully * slowness
+    heaviest, n_lighter = points, np.zeros(len(points))
     for iteration in range(1, MOST_ITERATIONS + 1):
-        n_steps[active] += 1
         before = points.logp
-        active, moved = _step(target, points, active, carefully, iteration >= USUAL_ITERATIONS / 2)
+        looks_ahead = iteration >= usual / 2 and not by_secants
+        position, logp = _step(target, points, active, looks_ahead)
+        # A point that lags may be on its way to a mode of its own, so it is given more time.
+        is_patient = carefully | (before[active] < before.max() - dim)
+        least_gain = np.where(is_patient, CONVERGED_GAIN * slowness, 1 + dim / 2)
+        is_gaining = logp - before[active] > least_gain
+        active, ends = active[is_gaining], States(position, logp)[is_gaining]
+        if by_secants:
+            here = points[active]
+            moved = secant.next_estimate(target, ends, here, local_precision(here))
+        else:
+            moved = target.expand(ends.position)
+        active, moved = active[moved.finite], moved[moved.finite]
         points = points.with_rows(active, moved)
 
         is_heavier = _rough_mass(moved) > _rough_mass(heaviest[active])
@@ -38,14 +65,15 @@ def maximise(target: Target, points: Points, carefully: bool = False) -> tuple[P
         n_lighter[active] = np.where(is_heavier, 0, n_lighter[active] + 1)
         active = active[n_lighter[active] <= most_lighter]
 
-        if iteration >= USUAL_ITERATIONS:
+        if iteration >= usual:
             crawling = _is_crawling(points.logp, before, carefully)[active]
-            points.logp[active[crawling & ~is_promising(points)[active]]] = -np.inf
+            if not by_secants:  # which often stall, and are started again
+                points.logp[active[crawling & ~is_promising(points)[active]]] = -np.inf
             active = active[~crawling]
         if not len(active):
             break
     is_in_neck = n_lighter > most_lighter
-    return points.with_rows(is_in_neck, heaviest[is_in_neck]), n_steps
+    return points.with_rows(is_in_neck, heaviest[is_in_neck])
 
 
 def newton_step(target: Target, points: Points) -> tuple[Array, Array]:
@@ -59,9 +87,11 @@ def is_promising(points: Points) -> Mask:
     return (mass >= mass.max() - NEGLIGIBLE) | (points.logp >= points.logp.max() - NEGLIGIBLE)
 
 
-def is_maximum(points: Points) -> Mask:
+def is_maximum(points: Points, by_secants: bool = False) -> Mask:
     gain = np.vecdot(points.gradient, _direction(points)) / 2
-    return (gain < 2 * CONVERGED_GAIN) & (unitless_eigh(points.curvature)[1][:, 0] > 0)
+    return (gain < (BRISK_GAIN if by_secants else 2 * CONVERGED_GAIN)) & (
+        unitless_eigh(points.curvature)[1][:, 0] > 0
+    )
 
 
 def sharpness(points: Points) -> Array:
@@ -75,10 +105,8 @@ def local_precision(points: Points) -> Array:
     return from_eigen(values, scale[..., None] * vectors)
 
 
-def _step(
-    target: Target, points: Points, active: Index, carefully: bool, looks_ahead: bool
-) -> tuple[Index, Points]:
-    """Move the active rows. Returns those that gained enough to go on, and where they are."""
+def _step(target: Target, points: Points, active: Index, looks_ahead: bool) -> tuple[Array, Array]:
+    """Move the active rows along the best of several directions. Returns positions and logp."""
     offset = np.abs(points.position - np.median(points.position, axis=0))
     here, reach = points[active], 2 * np.maximum(offset[active], np.median(offset, axis=0))
     directions = [_direction(here)]
@@ -86,14 +114,7 @@ def _step(
         directions.append(directions[0] + _direction(target.expand(here.position + directions[0])))
     if len(target.bounded):
         directions.append(_direction_between_bounds(here, target.bounded))
-    position, logp = _line_search(target, here, [*directions, _damped_direction(here, reach)])
-
-    # A point that lags may be on its way to a mode of its own, so it is given more time.
-    dim = position.shape[1]
-    is_patient = carefully | (here.logp < points.logp.max() - dim)
-    is_gaining = logp - here.logp > np.where(is_patient, CONVERGED_GAIN, 1 + dim / 2)
-    moved = target.expand(position[is_gaining])
-    return active[is_gaining][moved.finite], moved[moved.finite]
+    return _line_search(target, here, [*directions, _damped_direction(here, reach)])
 
 
 def _is_crawling(logp: Array, before: Array, carefully: bool) -> Mask:

@@ -6,17 +6,21 @@ import numpy as np
 
 from pymc_ssvn.core.interface import Array, Index, Points, Target
 from pymc_ssvn.core.linalg import TINY, apply, diagonals, square_root, unitless_eigh
-from pymc_ssvn.modes import newton
+from pymc_ssvn.modes import newton, secant
 from pymc_ssvn.modes.affine import MOST_MODES, differing_curvatures
 from pymc_ssvn.modes.lbfgs import FINE, QUICK, Effort, Preconditioner, Results, lbfgs
 from pymc_ssvn.modes.optima import Optima
 
+RESTARTS = 3  # of a quasi-Newton optimisation, whose estimate of the curvature may have gone bad
 STIFFNESS = 100  # of the penalty that keeps a midpoint midway, relative to the curvature
 
 
 @dataclass(frozen=True)
 class ByHessians:
-    """Optimises by Newton's method. No mode is taken to be wider than the starts' `spread`."""
+    """Optimises by Newton's method, or with no gradient by a quasi-Newton one.
+
+    No mode is taken to be wider than the starts' `spread`.
+    """
 
     target: Target
     spread: Array | float = np.inf
@@ -24,12 +28,21 @@ class ByHessians:
 
     def optimise(self, starts: Array, carefully: bool = True) -> Optima:
         """Find the optimum above each start. One that is given up has a logp of `-inf`."""
-        return self.optima(self._newton(starts, carefully)[0])
+        if not self.target.has_gradient:
+            return self._by_secants(starts)
+        return self._newton(self.target.expand(starts), carefully)
 
-    def polish(self, starts: Array) -> Optima:
-        """Optimise with L-BFGS too, which follows a winding ridge where Newton's steps crawl."""
-        optima = self.optimise(starts)
-        if not self.target.has_gradient or not len(rows := np.flatnonzero(~optima.converged)):
+    def polish(self, tops: Optima) -> Optima:
+        """Optimise further: by L-BFGS too, which follows a winding ridge where Newton crawls.
+
+        With no gradient, this is where a whole Hessian is taken.
+        """
+        if not self.target.has_gradient:
+            points = secant.with_hessians(self.target, tops.position, newton.local_precision(tops))
+            optima = self._newton(points, carefully=True)
+            return replace(optima, converged=optima.converged | tops.converged)
+        optima = self.optimise(starts := tops.position)
+        if not len(rows := np.flatnonzero(~optima.converged)):
             return optima
         shape = Preconditioner.of_widths(np.median(optima.sharpness[rows], axis=0) ** -0.5)
         spread = np.broadcast_to(self.spread, starts.shape[1])
@@ -40,12 +53,7 @@ class ByHessians:
         return optima.with_rows(rows[is_heavier], tops[is_heavier])
 
     def optimise_roughly(self, starts: Array, best: Optima) -> Results:
-        """Optimise as cheaply as may be, given the heaviest optimum so far."""
-        if not self.target.has_gradient:  # a Hessian then costs a few gradients, and saves many
-            ends, n_steps = self._newton(starts, carefully=True)
-            n_gradients = (1 + n_steps) * (starts.shape[1] + 3) / 4
-            converged = newton.is_maximum(ends)
-            return Results(ends.position, ends.logp, ends.gradient, converged, n_gradients)
+        """Optimise cheaply by gradients, given the heaviest optimum so far."""
         [precision] = self._precision(best)
         root = np.linalg.inv(square_root(precision))
         known = Preconditioner((root.T @ root).__rmatmul__, precision.__rmatmul__)
@@ -73,15 +81,28 @@ class ByHessians:
         """Weigh points by Laplace's method."""
         scale, values, _ = unitless_eigh(self._precision(points))
         log_mass = points.logp - np.log(scale * np.abs(values) ** 0.5 + TINY).sum(axis=1)
-        facts = newton.sharpness(points), log_mass, np.zeros(len(points)), newton.is_maximum(points)
+        is_top = newton.is_maximum(points, by_secants=not self.target.has_gradient)
+        facts = newton.sharpness(points), log_mass, np.zeros(len(points)), is_top
         return Optima(points.position, points.logp, points.gradient, points.curvature, *facts)
 
-    def _newton(self, starts: Array, carefully: bool) -> tuple[Points, Array]:
-        points, n_steps = self.target.expand(starts), np.zeros(len(starts))
+    def _by_secants(self, starts: Array) -> Optima:
+        """Optimise, and start afresh where that has stalled. It has ended if that gains little."""
+        optima = self._newton(secant.first_estimate(self.target, starts), carefully=True)
+        for _ in range(RESTARTS):
+            if not len(rows := np.flatnonzero(optima.finite & ~optima.converged)):
+                break
+            points = secant.first_estimate(self.target, optima.position[rows])
+            gain = (again := self._newton(points, carefully=True)).logp - optima.logp[rows]
+            optima = optima.with_rows(rows[gain > 1], again[gain > 1])
+            optima.converged[rows[gain <= 1]] = True
+        return optima
+
+    def _newton(self, points: Points, carefully: bool) -> Optima:
         if len(rows := np.flatnonzero(points.finite)):
-            ends, n_steps[rows] = newton.maximise(self.target, points[rows], carefully)
+            by_secants = not self.target.has_gradient
+            ends = newton.maximise(self.target, points[rows], carefully, by_secants)
             points = points.with_rows(rows, ends)
-        return points, n_steps
+        return self.optima(points)
 
     def _precision(self, points: Points) -> Array:
         """Bound each width by the curvature, by the slope, and on a level ridge by the starts."""
@@ -114,7 +135,8 @@ class ByGradients:
         facts = sharpness, found.logp.copy(), np.zeros(n), found.converged
         return Optima(found.position, found.logp, found.gradient, np.empty((n, 0, 0)), *facts)
 
-    polish = optimise
+    def polish(self, tops: Optima) -> Optima:
+        return self.optimise(tops.position)
 
     def optimise_roughly(self, starts: Array, best: Optima) -> Results:
         return self._lbfgs(starts, QUICK)

@@ -1,6 +1,5 @@
 """The search: optimisations from fresh starts, round after round, while new modes appear."""
 
-from collections.abc import Callable
 from functools import reduce
 from operator import add
 from typing import NamedTuple
@@ -9,10 +8,10 @@ import numpy as np
 from scipy.special import softmax
 
 from pymc_ssvn.core.cost import UNNOTICED
-from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.core.interface import Array, Index, Mask
 from pymc_ssvn.core.linalg import CACHE_SIZED
-from pymc_ssvn.core.problem import Problem
-from pymc_ssvn.core.troubles import NOTICEABLE_MASS, USUAL_CHAINS
+from pymc_ssvn.core.problem import Prior, Problem
+from pymc_ssvn.core.troubles import NOTICEABLE_MASS, TOLERATED_MASS, USUAL_CHAINS
 from pymc_ssvn.modes import starts
 from pymc_ssvn.modes.basins import Basins
 from pymc_ssvn.modes.lbfgs import QUICK, Results
@@ -27,6 +26,8 @@ CALLS_PER_PARTICLE = 32  # in each Newton step of the first round
 STARTS_FACTOR = 4  # by which the first starts may outnumber the particles, or the reverse
 EIGEN_COST = 600  # for each entry of a Hessian, in the factorisations of one Newton step
 MOST_ROUNDS = 4  # each doubles the starts so far
+BLACK_BOX_BOUND = 0.03  # on the prior that leads to an unknown mode, once there are several
+THOROUGH = 300  # prior draws, which bring that bound to about 1%
 UNSEEN = 0.01  # the share, of the starts or of the probability, that may lie in rare modes
 
 
@@ -48,29 +49,31 @@ def find_modes(
     optimiser: Optimiser,
     first: tuple[Array, int],
     rng: np.random.Generator,
-    tempered: Callable[[], Array] | None = None,
 ) -> Modes:
     """Search until a round leaves nothing in doubt, or no more rounds could do that.
 
-    `first` are the first starts, and how many points were screened for them. `tempered` gives
-    more, for when optimisations are dear and do badly.
+    `first` are the first starts, and how many points were screened for them.
     """
     search = _Search(problem, optimiser, first, rng)
     census = search.census()
-    is_lost = search.record.n_lost > search.record.n_prior_draws / 2 or census.is_bumpy
-    # Tempering would be drawn to the heights of any rounding noise.
-    if tempered is not None and search.record.n_prior_draws and is_lost and not search.basins.noisy:
-        search.add_tempered(tempered())
-        census = search.census()
     if not _is_wide(problem):
         return search.modes(census, is_unfinished=False)
-    for _ in range(MOST_ROUNDS - 1):
-        if census.is_complete:
+    if problem.target.has_gradient or problem.prior is None:
+        for _ in range(MOST_ROUNDS - 1):
+            if census.is_complete:
+                break
+            census = search.another_round(census)
+            if census.is_endless:
+                break
+        return search.modes(census, census.lonely_share > NOTICEABLE_MASS)
+    # A black box's calls are dear, so bumps of no weight do not prolong its search.
+    for _ in range(2 * MOST_ROUNDS):
+        if census.rare_share <= UNSEEN and not census.is_open:
             break
-        census = search.another_round(census)
-        if census.lonely_share > 1 / 2:  # there is no end to the modes
+        census = search.black_box_round(census)
+        if census.is_endless and census.record.n_prior_draws >= THOROUGH / 3:
             break
-    return search.modes(census, is_unfinished=census.lonely_share > NOTICEABLE_MASS)
+    return search.modes(census, census.lonely_share > NOTICEABLE_MASS or census.is_open)
 
 
 def _is_wide(problem: Problem) -> bool:
@@ -87,8 +90,10 @@ def _n_by_calls(problem: Problem) -> int:
 class _Census(NamedTuple):
     """The modes so far. What was seen rarely tells how much was not seen at all (Good-Turing)."""
 
+    record: SearchRecord
     optima: Optima
     labels: Index
+    shares: Array  # of the probability, in each mode
     centres: Array  # of the modes that are not negligible
     has_grown: bool  # there are several, and the last round added one
     rare_share: float  # of the probability, in modes that few starts have reached
@@ -96,9 +101,14 @@ class _Census(NamedTuple):
     chance_of_new: float  # the share of starts that were alone in reaching their peak
 
     @property
-    def is_bumpy(self) -> bool:
-        """Whether modes of no weight keep appearing, though those that matter are well known."""
-        return self.rare_share <= UNSEEN < self.chance_of_new
+    def is_open(self) -> bool:
+        """Whether there are several modes, and much of the prior could lead to more."""
+        return len(self.centres) > 1 and self.record.missable_share >= BLACK_BOX_BOUND
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether most of the probability is spread over modes that one start alone has reached."""
+        return self.lonely_share > 1 / 2 > self.shares.max()
 
     @property
     def is_complete(self) -> bool:
@@ -120,27 +130,17 @@ class _Search:
         self.basins = Basins(optimiser, problem.angles, necks[:0] if optimiser.n_held else necks)
         self.record = SearchRecord(first[1], len(first[0]), n_held=optimiser.n_held)
         self._n_follow_ups = max(len(first[0]), FEWEST_PRIOR_STARTS) // STARTS_FACTOR
-        self._has_tempered = False
         self.basins.add(optimiser.optimise(first[0], carefully=False))
         if not len(self.basins.links):
             raise starts.NoFiniteStartError
         self._start_from_prior()
 
-    def add_tempered(self, position: Array) -> None:
-        """Optimise from a few draws of tempering. It sees past bumps, so they cease to count."""
-        rows = starts.representatives(position, self._n_follow_ups, self._rng)
-        self.basins.add(self._optimiser.optimise(position[rows]))
-        self._has_tempered = True
-
     def another_round(self, last: _Census) -> _Census:
         """Double the starts. Half lie among the known modes, where more tend to be."""
-        n, n_old, target = self.record.n_starts, len(self.basins.links), self._optimiser.target
+        n, n_old = self.record.n_starts, len(self.basins.links)
         n_among = n // 2 if len(last.centres) > 1 else 0
         position, n_screened = self._problem.starts(n - n_among)
-        drawn = starts.around(last.centres, n_among * starts.SCREENED_PER_START, self._rng)
-        among = drawn[starts.local_bests(drawn, target.logp(drawn), n_among, self._rng)]
-        self.basins.add(self._optimiser.optimise(np.vstack([position, among])))
-        self._count(n_starts=len(position) + len(among), n_screened=n_screened + len(drawn))
+        self._add_starts(np.vstack([position, self._among(last.centres, n_among)]), n_screened)
         if last.rare_share > UNSEEN:
             self._start_from_prior()
         return self.census(n_old)
@@ -151,14 +151,17 @@ class _Search:
         seen = np.bincount(labels, self.basins.sightings)
         shares, first_rows = softmax(peaks.log_mass), np.unique(labels, return_index=True)[1]
         is_heavy, n = shares > UNSEEN**2, self.record.n_starts + self.record.n_prior_draws
+        is_lonely, matters = seen == 1, shares > TOLERATED_MASS
         return _Census(
+            self.record._replace(n_lost=self.record.n_lost + int(np.sum(is_lonely & matters))),
             optima,
             labels,
+            shares,
             centres=peaks.position[is_heavy],
             has_grown=is_heavy.sum() > 1 and (first_rows[is_heavy] >= n_old).any(),
             rare_share=shares[0.5**seen > UNSEEN].sum(),  # a twin would be missed so often
-            lonely_share=shares[seen == 1].sum(),
-            chance_of_new=0 if self._has_tempered else np.sum(peaks.converged & (seen == 1)) / n,
+            lonely_share=shares[is_lonely].sum(),
+            chance_of_new=np.sum(peaks.converged & is_lonely) / n,
         )
 
     def modes(self, census: _Census, is_unfinished: bool) -> Modes:
@@ -167,38 +170,85 @@ class _Search:
         optima, labels = census.optima[kept], np.unique(census.labels[kept], return_inverse=True)[1]
         peaks = optima[heaviest_rows(optima, labels)]
         widest = int((peaks.position.var(axis=0) * peaks.sharpness[0]).argmax())
-        record = self.record._replace(
+        record = census.record._replace(
             unfinished_axis=widest if is_unfinished else None, noisy=tuple(self.basins.noisy)
         )
         return Modes(optima, labels, softmax(peaks.log_mass), record)
 
-    def _start_from_prior(self) -> None:
-        """Optimise roughly from unscreened prior draws, as many as the budget allows.
+    def black_box_round(self, last: _Census) -> _Census:
+        """Add prior draws, as they give the bound, and starts among all the high optima.
+
+        The two kinds together stop at `THOROUGH`, unless the bound needs more.
+        """
+        record, n_more = last.record, 0
+        if last.rare_share > UNSEEN:
+            n_more = min(record.n_starts, (THOROUGH - record.n_starts - record.n_prior_draws) // 2)
+        wanted = min(record.draws_for(BLACK_BOX_BOUND), THOROUGH) if last.is_open else 0
+        n_prior = max(n_more, min(wanted - record.n_prior_draws, THOROUGH // 3))
+        if n_prior > 0 and not self._problem.settings.n_climbs:
+            self._start_from_prior(n_prior)
+        peaks = (last := self.census()).optima[heaviest_rows(last.optima, last.labels)]
+        if n_more > 0 and last.rare_share > UNSEEN:
+            high = peaks.position[peaks.within()]
+            if len(high) > 1:
+                self._add_starts(self._among(high, n_more))
+            else:
+                self._add_starts(*self._problem.starts(n_more))
+        return self.census()
+
+    def _among(self, centres: Array, n: int) -> Array:
+        """Screen points in a box around these centres, and pick `n` of them."""
+        drawn = starts.around(centres, n * starts.SCREENED_PER_START, self._rng)
+        self._count(n_screened=len(drawn))
+        return drawn[starts.local_bests(drawn, self._optimiser.target.logp(drawn), n, self._rng)]
+
+    def _add_starts(self, position: Array, n_screened: int = 0) -> None:
+        if len(position):
+            self.basins.add(self._optimiser.optimise(position))
+        self._count(n_starts=len(position), n_screened=n_screened)
+
+    def _start_from_prior(self, n: int | None = None) -> None:
+        """Optimise from unscreened prior draws: `n`, or as many as the budget allows.
 
         Screening by logp would favour wide modes, as a narrow one's basin lies lower.
         """
-        problem, n_climbs = self._problem, self._problem.settings.n_climbs
-        if problem.prior is None or not (n_climbs or _is_wide(problem)):
+        problem, n = self._problem, n or self._problem.settings.n_climbs
+        if problem.prior is None or not (n or _is_wide(problem)):
             return
+        if problem.target.has_gradient:
+            is_lost = self._roughly_from_prior(problem.prior, n)
+        else:
+            usual = int(np.clip(self.record.n_starts // 2, 1, FEWEST_PRIOR_STARTS))
+            draws = self._finite_prior_draws(problem.prior, n or usual)
+            if not len(draws):
+                return
+            is_lost = ~self.basins.place(self._optimiser.optimise(draws))
+        self._count(n_prior_draws=len(is_lost), n_lost=is_lost.sum())
+
+    def _finite_prior_draws(self, prior: Prior, n: int) -> Array:
+        """Draw up to `n` points where logp is finite, as others would say nothing of the modes."""
+        draws, n_independent = prior(n * starts.SCREENED_PER_START)
+        found = draws[:0]
+        for batch in np.split(draws[:n_independent], range(n, n_independent, n)):
+            if len(found) < n:
+                found = np.vstack([found, batch[self._problem.target.logp(batch) > -np.inf]])
+        return found[:n]
+
+    def _roughly_from_prior(self, prior: Prior, n: int | None) -> Mask:
+        """Optimise many prior draws by L-BFGS, and return which lead to no known mode."""
+        problem = self._problem
         n_searches = USUAL_CHAINS if problem.is_conditional else 1  # one for each chain
         each = problem.target.cost.point + 12 * QUICK.memory * problem.dim
-        n_gradients, n_newton = UNNOTICED / each / n_searches, _n_by_calls(problem)
-        if problem.target.has_gradient:
-            least = max(n_newton, FEWEST_PRIOR_STARTS)
-        else:
-            least = int(np.clip(n_newton // 2, 1, FEWEST_PRIOR_STARTS))
-        most = max(int(min(n_gradients / 2, MOST_PRIOR_STARTS / n_searches)), least)
-        least, (draws, n_independent) = n_climbs or least, problem.prior(n_climbs or most)
+        n_gradients = UNNOTICED / each / n_searches
+        least = n or max(_n_by_calls(problem), FEWEST_PRIOR_STARTS)
+        most = n or max(int(min(n_gradients / 2, MOST_PRIOR_STARTS / n_searches)), least)
+        draws, n_independent = prior(most)
 
         # How far the first ones had to go tells how many can follow.
         ends = self._optimise_roughly(draws[:least])
         if len(more := draws[least : int(n_gradients / ends.n_gradients.mean())]):
             ends += self._optimise_roughly(more)
-        is_lost, n_new = self.basins.follow_up(ends, self._n_follow_ups, self._rng)
-        counted = is_lost[:n_independent]
-        self._count(
-            n_prior_draws=len(counted), n_lost=min(int(counted.sum()) + n_new, len(counted))
-        )
+        return self.basins.follow_up(ends, self._n_follow_ups, self._rng)[:n_independent]
 
     def _optimise_roughly(self, draws: Array) -> Results:
         size = max(CACHE_SIZED // 2 // draws.shape[1], FEWEST_PRIOR_STARTS)

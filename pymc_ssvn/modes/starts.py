@@ -62,7 +62,7 @@ def local_bests(position: Array, logp: Array, n: int, rng: np.random.Generator) 
 
 def near_modes(target: Target, points: Points, rng: np.random.Generator) -> Array:
     """Optimise, then scatter each particle by its own curvature, so that no two coincide."""
-    points, _ = maximise(target, points[np.resize(np.flatnonzero(points.finite), len(points))])
+    points = maximise(target, points[np.resize(np.flatnonzero(points.finite), len(points))])
     kept = is_promising(points)
     points = points.with_rows(~kept, points[rng.choice(np.flatnonzero(kept), np.sum(~kept))])
     root = np.linalg.inv(square_root(local_precision(points))).mT

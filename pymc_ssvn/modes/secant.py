@@ -1,0 +1,73 @@
+"""Curvature for a model with no gradient, from the calls that an optimisation makes anyway.
+
+The differences that give a gradient also give the curvature along each of their directions. Those
+are the principal axes of the estimate so far, and the change in the gradient turns them (BFGS).
+So a step costs two calls for each dimension, where a Hessian costs half their square.
+"""
+
+import numpy as np
+
+from pymc_ssvn.core.differences import (
+    FIRST_STEP,
+    along_directions,
+    gradient_of_logp,
+    hessian_of_logp,
+    stride_for,
+)
+from pymc_ssvn.core.interface import Array, Points, States, Target
+from pymc_ssvn.core.linalg import apply, unitless_eigh
+
+STRIDE = stride_for(2, single_precision=False)
+LEAST_KEPT = 0.1  # of the curvature along an axis, at one step; less would let the next overshoot
+
+
+def first_estimate(target: Target, position: Array) -> Points:
+    """Take the gradient, and the curvature along each axis alone."""
+    logp, gradient, second, _ = gradient_of_logp(target.logp, position, STRIDE)
+    curvature = -second[:, :, None] * np.eye(position.shape[1])
+    return Points.cleaned(position, logp, gradient, curvature)
+
+
+def next_estimate(target: Target, states: States, before: Points, precision: Array) -> Points:
+    """Take the gradient after a step from `before`, and bring its `precision` up to date."""
+    directions, whiten = _principal_axes(precision)
+    slopes, seconds = along_directions(target.logp, states, directions, STRIDE)
+
+    # In the whitened space, the curvature is diagonal but for what the step has shown.
+    diagonal = np.maximum(np.abs(seconds), LEAST_KEPT)
+    step = apply(whiten, states.position - before.position)
+    change, expected = apply(directions, before.gradient) - slopes, diagonal * step
+    curvature = diagonal[:, :, None] * np.eye(step.shape[1])
+    is_concave = np.vecdot(step, change) > LEAST_KEPT**2 * np.vecdot(step, expected)
+    curvature[is_concave] += (_rank_one(step, change) - _rank_one(step, expected))[is_concave]
+    gradient = apply(whiten.mT, slopes)
+    return Points.cleaned(states.position, states.logp, gradient, whiten.mT @ curvature @ whiten)
+
+
+def with_hessians(target: Target, position: Array, precision: Array) -> Points:
+    """Take whole Hessians, along the principal axes of an estimate.
+
+    Differences along the coordinates would lose the soft directions of a ridge in their errors.
+    """
+    parts = []
+    for start, directions, whiten in zip(position, *_principal_axes(precision), strict=True):
+        logp, gradient, hessian = hessian_of_logp(
+            lambda u, start=start, axes=directions / FIRST_STEP: target.logp(start + u @ axes),
+            np.zeros_like(start[None]),
+            STRIDE,
+        )
+        back = whiten * FIRST_STEP
+        parts.append(Points.cleaned(start[None], logp, gradient @ back, -back.T @ hessian @ back))
+    return Points.joined(parts)
+
+
+def _principal_axes(precision: Array) -> tuple[Array, Array]:
+    """Return rows that are a standard deviation long, and the rows that measure along them."""
+    scale, values, vectors = unitless_eigh(precision)
+    lengths = np.abs(values)[..., None] ** -0.5
+    return lengths * vectors.mT / scale[:, None], vectors.mT * scale[:, None] / lengths
+
+
+def _rank_one(step: Array, change: Array) -> Array:
+    """Make the symmetric matrices of rank one that take each step to its change."""
+    return change[:, :, None] * change[:, None, :] / np.vecdot(change, step)[:, None, None]
