@@ -1,10 +1,8 @@
 """`diagnose`: the verdict on a result, from the result alone."""
 
 import textwrap
-import warnings
 from dataclasses import dataclass
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
@@ -13,6 +11,7 @@ from pymc_ssvn.core.interface import Mask
 from pymc_ssvn.core.problem import Method
 from pymc_ssvn.core.troubles import Situation, Trouble
 from pymc_ssvn.results import reading
+from pymc_ssvn.results.convergence import convergence
 from pymc_ssvn.results.mode_weights import Mode, weigh_modes
 from pymc_ssvn.results.reading import ArviZData, largest
 from pymc_ssvn.results.search_report import missable_share, search_facts
@@ -20,7 +19,15 @@ from pymc_ssvn.results.search_report import missable_share, search_facts
 LARGEST_RHAT = 1.01  # as in PyMC's own checks
 FEWEST_DRAWS = 8  # for ArviZ to split the chains
 NOTHING = (np.nan, "")
-UNVOUCHED = "The draws show no problem, but the search cannot rule out other modes."
+UNVOUCHED = (
+    "These draws passed every check, but the search for modes was too short to rule out another."
+)
+INTERACTING = "The particles interact, so R-hat and the effective sample size do not apply to them."
+MEASURED_BIAS = (
+    "The bias is largest along {name!r}. By Stein's identity the draws there are {width:.2f} times "
+    "as wide as the posterior, and {shift:.2f} of its standard deviations off centre. Those "
+    "figures hold for a normal posterior; with heavy tails or a funnel, errors can be far larger."
+)
 OTHER_STEP_ADVICE = (
     "No option of SSVN will help {names}. If it is discrete, sum it out, with pm.Mixture or "
     "pymc_extras.marginalize, so that SSVN samples the whole model. Otherwise tune its own step "
@@ -31,9 +38,9 @@ OLDER_RESULT = (
     "by default searched only near the initial point. Sample again to check for other modes."
 )
 METHOD_NAMES = {
-    Method.MIXTURE: "independence steps from a fitted mixture",
+    Method.MIXTURE: "Metropolis-Hastings steps, with proposals from a mixture fitted in warm-up",
     Method.HMC: "Hamiltonian Monte Carlo",
-    Method.LAPLACE: "one-block updates of a multilevel model, by Laplace's method",
+    Method.LAPLACE: "Metropolis-Hastings steps, with proposals from Laplace's approximation",
 }
 
 
@@ -57,7 +64,7 @@ class Diagnosis:
         return not self.problems
 
     def __repr__(self) -> str:
-        lines = [self._all_clear if self.ok else "Do not rely on these draws yet."]
+        lines = [self._all_clear if self.ok else "Do not rely on these draws:"]
         lines += [f"- {problem}" for problem in self.problems]
         lines += ["", *self._facts]
         if self.advice:
@@ -66,13 +73,19 @@ class Diagnosis:
 
 
 def diagnose(idata: ArviZData) -> Diagnosis:
-    """Judge a result of sampling with `SSVN`, also one read back from netCDF or Zarr.
+    """Judge whether the draws of `SSVN` or `sample_particles` can be used.
+
+    Parameters
+    ----------
+    idata : ArviZ data
+        The result of sampling, also one read back from netCDF or Zarr.
 
     Returns
     -------
-    An object that prints as a short report. It has `ok`, the `problems` and the `advice` as
-    sentences, the largest `rhat`, the least bulk or tail `ess`, and the `modes`, each with its
-    `weight` and `location`.
+    report
+        An object that prints as a short report. It has `ok`, the `problems` and the `advice` as
+        sentences, the largest `rhat`, the least bulk or tail `ess`, and the `modes`, each with its
+        `weight` and `location`.
 
     Examples
     --------
@@ -80,8 +93,10 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     >>> if not report.ok:
     ...     print(report)
     """
-    reading.sampler_stat(idata, "draws_since_move")  # refuses another sampler's result
+    reading.sampler_stat(idata, "n_hessian")  # refuses another sampler's result
     made, posterior = reading.is_draw(idata), reading.posterior(idata)
+    if reading.optional_stat(idata, "draws_since_move") is None:
+        return _of_particles(idata, made)
     if made.sum(axis=1).max() < FEWEST_DRAWS:
         problem = f"No chain has {FEWEST_DRAWS} draws, which is too few to judge."
         return Diagnosis((problem,), ("Sample for longer.",), np.nan, np.nan, (), ())
@@ -96,7 +111,7 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     findings = _chain_troubles(idata, made, situation) + _missed_modes(idata, made, situation)
 
     draws = _common_draws(posterior, made)
-    rhats, sizes = _convergence(draws)
+    rhats, sizes = convergence(draws)
     (rhat, rhat_name), (ess, ess_name) = max(rhats, default=NOTHING), min(sizes, default=NOTHING)
     least, mixing = (
         troubles.LEAST_ESS * draws.sizes["chain"],
@@ -112,22 +127,51 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     if not ess >= least:
         findings.append((f"The effective sample size is only {ess:.0f} for {ess_name!r}.", mixing))
 
-    size = f"{draws.sizes['chain']} x {draws.sizes['draw']} draws"
+    size = f"{draws.sizes['chain']} chains of {draws.sizes['draw']} draws"
     rhat_text = "R-hat needs two chains" if np.isnan(rhat) else f"R-hat is at most {rhat:.3f}"
     facts = [f"{size}. {rhat_text}, and the effective sample size is at least {ess:.0f}."]
     if situation.method:
-        facts.append(f"Warm-up chose {METHOD_NAMES[Method(situation.method)]}.")
+        facts.append(f"They were made by {METHOD_NAMES[Method(situation.method)]}.")
     modes = weigh_modes(idata, made) if n_modes else ()
     facts += search_facts(idata, made, modes) if n_modes else []
     facts += [OLDER_RESULT] * (reading.optional_stat(idata, "n_modes") is None)
+    facts += _bias_facts(idata, made)
     problems, advice = (tuple(dict.fromkeys(finding[i] for finding in findings)) for i in (0, 1))
     vouches = missable_share(idata, made) <= troubles.LARGEST_MISSABLE_SHARE
     all_clear = "No problem found." if vouches else UNVOUCHED
     if walls := _places(idata, made, "boundary"):
         boundary = troubles.BOUNDARY.format(place=" and ".join(walls))
-        all_clear = boundary if vouches else f"{boundary} The search cannot rule out other modes."
+        all_clear = boundary if vouches else f"{boundary} The search for modes was also short."
         facts += [boundary] * bool(problems)
     return Diagnosis(problems, advice, rhat, ess, modes, tuple(facts), all_clear)
+
+
+def _of_particles(idata: ArviZData, made: Mask) -> Diagnosis:
+    """Judge a result of `sample_particles`, which has a chain for each particle."""
+    found, posterior = reading.recorded_troubles(idata, made), reading.posterior(idata)
+    name = troubles.decode_name(largest(idata, "bias_variable", made), map(str, posterior))
+    findings = [
+        troubles.describe(trouble, name, Situation())
+        for trouble in troubles.DESCRIPTIONS
+        if trouble in found | Trouble.APPROXIMATE
+    ]
+    problems, advice = (tuple(dict.fromkeys(finding[i] for finding in findings)) for i in (0, 1))
+    size = f"{len(made)} particles and {made.shape[1]} iterations. {INTERACTING}"
+    return Diagnosis(problems, advice, np.nan, np.nan, (), (size, *_bias_facts(idata, made)))
+
+
+def _bias_facts(idata: ArviZData, made: Mask) -> list[str]:
+    """Describe the bias of approximate draws, in the chain where it was worst at the end."""
+    stats = [
+        reading.optional_stat(idata, x) for x in ("width_ratio", "mean_shift", "bias_variable")
+    ]
+    last_draws = [(chain, row.nonzero()[0][-1], 0) for chain, row in enumerate(made) if row.any()]
+    measured = [[x[draw] for x in stats if x is not None] for draw in last_draws]
+    if not (measured := [x for x in measured if x and x[2]]):
+        return []
+    width, shift, code = max(measured, key=lambda x: abs(np.log(x[0] + 1e-9)) + abs(x[1]))
+    name = troubles.decode_name(code, map(str, reading.posterior(idata)))
+    return [MEASURED_BIAS.format(name=name, width=width, shift=abs(shift))]
 
 
 def _chain_troubles(idata: ArviZData, made: Mask, situation: Situation) -> list[tuple[str, str]]:
@@ -200,23 +244,3 @@ def _sampled_by_others(idata: ArviZData, made: Mask) -> set[str]:
         return {str(name) for name in draws if draws[name].dtype.kind in "iub"}
     common = set.intersection(*(set(column) for column in codes[made].T))
     return {str(name) for name in draws if troubles.name_code(str(name)) in common}
-
-
-def _convergence(draws: xr.Dataset) -> tuple[list[tuple[float, str]], list[tuple[float, str]]]:
-    """Each R-hat and each effective sample size, with its variable."""
-    draws = draws[[name for name in draws if draws[name].size]].astype(float).load()
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # a constant Deterministic has neither
-        rhat = [az.rhat(draws)] if draws.sizes["chain"] > 1 else []
-        ess = [az.ess(draws, method="bulk"), az.ess(draws, method="tail", prob=(0.05, 0.95))]
-    return _entries(rhat), _entries(ess)
-
-
-def _entries(tables: list[xr.Dataset]) -> list[tuple[float, str]]:
-    return [
-        (float(value), str(name))
-        for table in tables
-        for name in table.data_vars
-        for value in np.ravel(table[name])
-        if not np.isnan(value)
-    ]

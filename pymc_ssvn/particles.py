@@ -15,10 +15,12 @@ from rich.progress import Progress, TextColumn
 from pymc_ssvn.adapter import options
 from pymc_ssvn.adapter.particle_options import check_initvals, dynamics_of, kernel_of
 from pymc_ssvn.adapter.starts import Init, Starts, failure_to_start
+from pymc_ssvn.adapter.statistics import NO_BIAS, bias_stats
 from pymc_ssvn.adapter.trace import Iteration, to_arviz
+from pymc_ssvn.checks.bias import BiasMeter
 from pymc_ssvn.core.interface import Array, Points
 from pymc_ssvn.core.threads import blas_threads, single_blas_thread
-from pymc_ssvn.core.troubles import DESCRIPTIONS, Trouble
+from pymc_ssvn.core.troubles import Situation, Trouble, describe
 from pymc_ssvn.model.backend import Backend
 from pymc_ssvn.model.engine.derivatives import Curvature
 from pymc_ssvn.model.graph.layout import Layout, Point, check_all_are_sampled, continuous_value_vars
@@ -62,7 +64,8 @@ def sample_particles(
 
     The draws are approximate, as no Metropolis test corrects them: with few particles, sSVN's are
     too wide. The particles interact, so they are not independent chains and R-hat does not apply.
-    For exact draws use `SSVN`.
+    The bias is measured, a large one is warned of, and `diagnose` reports it. For exact draws use
+    `SSVN`.
 
     Parameters
     ----------
@@ -99,7 +102,8 @@ def sample_particles(
 
     Returns
     -------
-    What ``pm.sample`` returns, with a chain for each particle and a draw for each iteration.
+    ArviZ data
+        What ``pm.sample`` returns, with a chain for each particle and a draw for each iteration.
     """
     options.check_count("draws", draws, least=1)
     options.check_count("tune", tune, least=0)
@@ -139,7 +143,7 @@ def sample_particles(
         )
         return _checked_start(model, target, dynamics, found)
 
-    started, iterations = time.perf_counter(), list[Iteration]()
+    started, iterations, meter = time.perf_counter(), list[Iteration](), BiasMeter()
     with single_blas_thread(), np.errstate(all="ignore"), suppress(KeyboardInterrupt), progress:
         points = _audited(target, start)
         for notice in target.notices:
@@ -148,20 +152,38 @@ def sample_particles(
         flow = _flow(target, dynamics, points, tune, draws, rng)
         for points in flow:
             iterations.append((points.position, points.logp, target.calls.take_counts()))
+            if len(iterations) > tune:
+                meter.add(points)
             progress.advance(task)
     if not iterations:
         raise KeyboardInterrupt
     _warn_if_overdamped(dynamics, points)
     with np.errstate(all="ignore"):
-        if target.audit.review(points):
-            finding, advice = DESCRIPTIONS[Trouble.MISEVALUATED]
-            _log.warning(f"SSVN: {finding} {advice.replace('SSVN(', 'sample_particles(')}")
+        verdict = _verdict(target, points, meter)
     for name, count in target.calls.take_counts().items():
         iterations[-1][2][name] += count
     n_tune = min(tune, len(iterations))
     if discard_tuned_samples and len(iterations) > tune:
         iterations, n_tune = iterations[tune:], 0
-    return to_arviz(model, layout, iterations, n_tune, time.perf_counter() - started)
+    return to_arviz(model, layout, iterations, n_tune, time.perf_counter() - started, verdict)
+
+
+def _verdict(target: ModelTarget, points: Points, meter: BiasMeter) -> dict[str, Any]:
+    """Warn of a faulty evaluation or a large bias, and return the statistics that record them."""
+    found, stats, name = Trouble(0), NO_BIAS, None
+    if target.audit.review(points):
+        found |= Trouble.MISEVALUATED
+    if len(meter):
+        bias, labels = meter.estimate(), target.layout.labels
+        stats, name = bias_stats(bias, labels), labels[bias.axis]
+        if bias.is_large:
+            found |= Trouble.BIASED
+    for trouble in found:
+        finding, advice = describe(trouble, name, Situation())
+        _log.warning(
+            f"SSVN: {finding} {advice.replace('SSVN(compile', 'sample_particles(compile')}"
+        )
+    return stats | {"trouble": (found | Trouble.APPROXIMATE).value}
 
 
 def _audited(target: ModelTarget, start: Callable[[], Points]) -> Points:

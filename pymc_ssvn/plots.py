@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_ssvn.core.problem import Method
 from pymc_ssvn.results import reading
 from pymc_ssvn.results.reading import ArviZData
 
@@ -13,6 +14,12 @@ if TYPE_CHECKING:
 
 MOMENTS: dict[str, Any] = {"Mean": np.mean, "Variance": np.var}
 MOST_LEGEND_ENTRIES = 12
+LEVEL = {"ensemble_lp": "Median logp in warm-up: should level off"}
+MIXTURE_PANELS = LEVEL | {
+    "pool_efficiency": "Efficiency of the proposals: 1 is perfect",
+    "pool_thin_mass": "Probability where proposals are scarce: 0 is best",
+}
+HMC_PANELS = LEVEL | {"local_acceptance": "Trajectories accepted so far: about 0.8 is usual"}
 
 
 def plot_pp(
@@ -68,29 +75,39 @@ def plot_moments(
 
 
 def plot_ensemble(idata: ArviZData) -> "Figure":
-    """The health of each chain's ensemble in a run of `SSVN`, with any saved warm-up before 0."""
-    titles = {
-        "ensemble_lp": "Particles' median logp: should be level",
-        "pool_efficiency": "Efficiency of the proposals: 1 is perfect",
-        "pool_thin_mass": "Under-covered probability: 0 is best",
-        "draws_since_move": "Draws since the chain moved: should be few",
-    }
+    """Plot the health of each chain in a run of `SSVN`, with any saved warm-up before draw 0.
+
+    The four panels suit the method that made the draws.
+
+    Parameters
+    ----------
+    idata : ArviZ data
+        The result. Sample with ``discard_tuned_samples=False`` to see the warm-up.
+    """
+    titles = MIXTURE_PANELS
+    if (kinds := reading.optional_stat(idata, "chain_kind")) is not None and Method.HMC in kinds:
+        has_steps = reading.optional_stat(idata, "n_steps") is not None
+        is_ours = has_steps and not reading.largest(idata, "other_variable", reading.is_draw(idata))
+        titles = HMC_PANELS | ({"n_steps": "Leapfrog steps"} if is_ours else {"lp": "logp"})
+    titles = titles | {"draws_since_move": "Draws since the chain moved: should be few"}
     series = {name: reading.sampler_stat(idata, name) for name in titles}
     figure, panels = _subplots(2, 2, figsize=(9.5, 5.5), sharex=True)
     for axes, (name, values) in zip(panels.flat, series.items(), strict=True):
-        n_draws = values.shape[1]
+        n_draws, low, high = values.shape[1], np.nanmin(values), np.nanmax(values)
         if reading.group(idata, "warmup_sample_stats") is not None:
             values = np.hstack([reading.sampler_stat(idata, name, "warmup_sample_stats"), values])
             axes.axvline(0, color="grey", linewidth=1)
         for chain, row in enumerate(values):
             axes.plot(np.arange(n_draws - len(row), n_draws), row, lw=1, label=f"chain {chain}")
         axes.set_title(titles[name], fontsize="medium")
-    # The first steps of warm-up can be millions below the rest.
-    low, high = np.nanmin(series["ensemble_lp"]), np.nanmax(series["ensemble_lp"])
-    panels[0, 0].set_ylim(low - 2 * (high - low) - 2, high + (high - low) + 1)
-    panels[0, 1].set_ylim(0, 1.02)
-    panels[1, 0].set(ylim=(-0.02, 1.02), xlabel="Draw")
-    panels[1, 1].set(ylim=(-0.2, max(series["draws_since_move"].max() * 1.05, 10)), xlabel="Draw")
+        if name.endswith("lp"):  # the first steps of warm-up can be millions below the rest
+            axes.set_ylim(low - 2 * (high - low) - 10, high + (high - low) + 5)
+        elif name in ("n_steps", "draws_since_move"):
+            axes.set_ylim(-0.2, max(1.05 * high, 10))
+        else:
+            axes.set_ylim(-0.02, 1.02)
+    for axes in panels[1]:
+        axes.set_xlabel("Draw")
     _legend(figure, panels[0, 0])
     return figure
 

@@ -23,7 +23,7 @@ from pymc_ssvn.adapter.run import Run
 from pymc_ssvn.adapter.samplers import Samplers
 from pymc_ssvn.adapter.sharing import SharedWarmUp
 from pymc_ssvn.adapter.starts import Init, failure_to_start
-from pymc_ssvn.adapter.statistics import STATS, ModelStats
+from pymc_ssvn.adapter.statistics import BIAS_STATS, OF_NUTS, STATS, ModelStats
 from pymc_ssvn.adapter.status import Status
 from pymc_ssvn.core.problem import Method, Settings
 from pymc_ssvn.core.troubles import DESCRIPTIONS, Trouble
@@ -193,8 +193,10 @@ class SSVN(BlockedStep):
             check_structure(self._target, hierarchy, layout.dim, layout.angles, backend.has_context)
         self._samplers = Samplers(self._target, starts, hierarchy, given, shared, status)
         self._model_stats = ModelStats(model, self._target, point)
-        if backend.has_context:  # PyMC would stack it with NUTS's, which ArviZ cannot read
-            self.stats_dtypes_shapes = {name: x for name, x in STATS.items() if name != "diverging"}
+        self._left_out = OF_NUTS if backend.has_context else set()
+        if self._left_out or not is_exact:
+            stats = STATS if is_exact else STATS | BIAS_STATS
+            self.stats_dtypes_shapes = {x: stats[x] for x in stats if x not in self._left_out}
             self.stats_dtypes = [{name: kind[0] for name, kind in self.stats_dtypes_shapes.items()}]
         if not is_exact:
             _log.warning(" ".join(["SSVN:", *DESCRIPTIONS[Trouble.APPROXIMATE]]))
@@ -231,8 +233,8 @@ class SSVN(BlockedStep):
             values, stats = self._run.next_draw(point, self.tune)
         except NoFiniteStartError:
             raise failure_to_start(self._target, point) from None
-        if self._target.backend.has_context:
-            del stats["diverging"]
+        for name in self._left_out:
+            del stats[name]
         caller = sys._getframe(1)
         is_compound = isinstance(caller.f_locals.get("self"), CompoundStep)
         earlier = caller.f_locals.get("stats", []) if is_compound else []

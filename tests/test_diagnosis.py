@@ -10,7 +10,7 @@ from pymc.backends.zarr import ZarrTrace
 from pymc_ssvn import SSVN, diagnose
 from pymc_ssvn.core.troubles import Trouble, name_code
 from tests.checks import QUIETLY, sample
-from tests.seeds import shifted
+from tests.seeds import generator, shifted
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +89,24 @@ def test_a_slow_variable_of_another_step_gets_advice_that_fits():
     assert "['side'] mixes badly, and belongs to another step method." in report.problems
     assert any("marginalize" in advice for advice in report.advice)
     assert not any("n_particles" in advice for advice in report.advice)
+
+
+@pytest.mark.parametrize("fault", ["place", "spread", "tail"])
+def test_one_bad_element_among_thousands_is_found(healthy, fault):
+    many = generator(0).standard_t(3, size=(2, 1000, 3000))
+    bad = many[0, :, 1234]
+    bad[:] = {
+        "place": bad + 0.5,
+        "spread": 2 * bad,
+        "tail": np.where(np.arange(1000) < 80, 9, bad),
+    }[fault]
+    groups = {name: altered(healthy)[name].to_dataset() for name in ("posterior", "sample_stats")}
+    groups["posterior"]["many"] = ("chain", "draw", "element"), many
+    report = diagnose(xr.DataTree.from_dict(groups))
+    assert not report.ok
+    assert all("'many'" in problem for problem in report.problems)
+    assert report.ess <= az.ess(many[..., 1234], method="tail", prob=(0.05, 0.95))
+    assert len(report.modes[0].location) == 3004
 
 
 def test_another_samplers_result_is_refused():

@@ -5,9 +5,10 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_ssvn import SSVN, diagnose, log_evidence
+from pymc_ssvn import SSVN, diagnose, log_evidence, sample_particles
 from pymc_ssvn.stein.dynamics import CORRECTIONS
 from tests.checks import LIMIT, sample, warnings_of
+from tests.seeds import generator, shifted
 
 DIM, N_PARTICLES = 6, 4  # so few particles that the published update is far too wide
 
@@ -29,6 +30,30 @@ def test_the_corrections_remove_the_bias_in_any_units(normal, correction):
     squares = ((sample(normal, step, draws=3000).posterior["x"].values / unit) ** 2).mean(axis=2)
     z = (squares.mean() - 1) / az.mcse(squares)
     assert z > LIMIT if correction is None else abs(z) < LIMIT
+
+
+@pytest.mark.parametrize(("n_particles", "is_large"), [(3, True), (60, False)])
+def test_the_bias_is_measured(normal, n_particles, is_large, caplog):
+    pm.set_data({"unit": np.ones(DIM)}, model=normal)
+    options = {"n_particles": n_particles, "random_seed": shifted(1), "progressbar": False}
+    idata = sample_particles(3000 // n_particles + 200, tune=100, model=normal, **options)
+    widths = idata.posterior["x"].values.std(axis=(0, 1))
+    measured = idata.sample_stats["width_ratio"].max().item()
+    assert np.abs(widths / measured - 1).min() < 1e-6  # the identity is exact for a normal
+    report = diagnose(idata)
+    assert not report.ok
+    assert f"{measured:.2f} times" in " ".join(str(report).split())
+    assert ("large bias along 'x'" in report.problems[0]) == is_large
+    assert caplog.text.count("large bias") == is_large
+
+
+def test_a_collapsed_scale_is_warned_of():
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 0, pm.HalfNormal("scale"), shape=20)
+        pm.Normal("y", effects, 1, observed=generator(0).normal(0, 1.1, 20))
+    idata = sample(model, SSVN(model=model, correction=None), draws=200)
+    assert ["large bias" in message for message in warnings_of(idata)] == [True, True]
+    assert "Stein's identity" in str(diagnose(idata))
 
 
 def test_it_says_once_that_it_is_approximate(regression, caplog):

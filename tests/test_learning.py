@@ -1,4 +1,4 @@
-"""With no gradient, the mixture learns its shapes from samples, and the search its curvature from secants."""
+"""With no gradient, the mixture learns its shapes from samples, and the search from secants."""
 
 import numpy as np
 import pymc as pm

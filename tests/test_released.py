@@ -95,7 +95,9 @@ def test_a_stored_result_opens(name, stored_model, tmp_path):
     assert len(plot_ensemble(idata).axes[1].lines[1].get_xdata()) == 320
     report = diagnose(idata)
     assert report.ess > 200
-    said = "recorded neither its warnings nor its search" if "v1" in name else "optimised from "
+    said = (
+        "recorded neither its warnings nor its search" if "v1" in name else "maximised logp from "
+    )
     assert said in " ".join(str(report).split())
     more = sample(stored_model, SSVN(model=stored_model, init=idata))
     assert_follows(more.posterior["rate"], stats.gamma(5, scale=1 / 4))

@@ -115,6 +115,7 @@ def test_a_slow_start_shows_its_calls_and_heeds_ctrl_c(call, stage, folder):
             if len(counts) > 3:
                 break
         assert len(counts) > 3, text
+        assert stage == "Searching" or re.search(r"searching.* 0:00:\d\d", text)  # the clock runs
         os.kill(child.pid, signal.SIGINT)
         list(frames)
     assert child.exitcode != 0  # a whole run would take hours

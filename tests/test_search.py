@@ -34,7 +34,7 @@ def test_a_root_far_from_the_initial_point(two_roots):
     assert report.ok
     assert sorted(round(mode.location["x"]) for mode in report.modes) == [-70, 3]
     assert report.modes[1].weight == pytest.approx((idata.posterior["x"] < -30).mean())
-    assert f"optimised from {idata.sample_stats['n_climbs'].max().item():,}" in str(report)
+    assert f"logp from {idata.sample_stats['n_climbs'].max().item():,}" in str(report)
 
 
 def test_hundreds_of_minor_modes_keep_their_share():

@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import linalg
 from scipy.spatial.distance import pdist, squareform
 
 from pymc_ssvn.core.interface import Points, Target
@@ -168,3 +169,19 @@ def test_cg_never_forms_the_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.1 * 8 * (n * dim) ** 2
+
+
+@pytest.mark.parametrize("spread", [0.1, 0.3, 1, 3, 100])
+def test_repulsion_cannot_diffuse_faster_than_independent_newton_chains(spread):
+    """The diffusion matrix N K H⁻¹ K is at most the inverse of the particles' own curvature."""
+    rng, n, dim = generator(0), 6, 3
+    position, roots = rng.normal(0, spread, (n, dim)), rng.normal(size=(n, dim, 2 * dim))
+    curvature = roots @ roots.mT
+    interaction = Kernel()(position, curvature)
+    hessian = SteinHessian(interaction, curvature, damping=0)
+    matrix = np.array([(hessian @ x.reshape(n, dim)).ravel() for x in np.eye(n * dim)])
+    kernel = np.kron(interaction.gram, np.eye(dim)) / n
+    diffusion = n * kernel @ np.linalg.solve(matrix, kernel)
+    rates = np.linalg.eigvals(diffusion @ linalg.block_diag(*curvature)).real
+    assert 0 < rates.min() <= rates.max() < 1 + 1e-9
+    assert (rates.min() > 0.999) == (spread == 100)  # equal only if they no longer interact

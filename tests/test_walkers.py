@@ -3,17 +3,20 @@
 import logging
 from dataclasses import replace
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_ssvn import SSVN, diagnose, log_evidence
+from pymc_ssvn import SSVN, diagnose, log_evidence, plot_ensemble
+from pymc_ssvn.adapter import samplers
 from pymc_ssvn.chain.chain import Chain
 from pymc_ssvn.core.interface import States
 from pymc_ssvn.core.problem import Method
 from pymc_ssvn.hmc import tuning
 from pymc_ssvn.model.engine.prior_draws import _Conditional
+from pymc_ssvn.sampler import sampler
 from tests.checks import assert_follows, method_of, sample, warnings_of
 from tests.seeds import generator
 
@@ -38,6 +41,33 @@ def test_a_chain_is_long_paths_end_to_end(whole):
     assert_follows(whole.posterior["x"][..., :5], stats.logistic())
     assert not np.isin(*whole.posterior["x"].values).any()
     assert diagnose(whole).ok
+
+
+def test_arviz_gets_its_usual_statistics(whole):
+    found = whole.sample_stats
+    kinetic = (found["energy"] + found["lp"]).values
+    assert np.median(kinetic) == pytest.approx(stats.gamma(80 / 2).median(), abs=1)
+    assert found["acceptance_rate"].mean() == pytest.approx(
+        found["local_acceptance"][:, -1].mean(), abs=0.05
+    )
+    assert 0.8 < found["n_steps"].sum() / found["n_grad"].sum() <= 1
+    assert (found["step_size"] > 0).all()
+    assert "Leapfrog steps" in [axes.get_title() for axes in plot_ensemble(whole).axes]
+    az.bfmi(whole)
+    az.plot_energy(whole)
+
+
+def test_a_long_run_is_handed_over_in_rounds(wide, monkeypatch, caplog):
+    caplog.set_level(logging.INFO, logger="pymc_ssvn")
+    monkeypatch.setattr(sampler, "LONGEST_ROUND", 1.0)
+    monkeypatch.setattr(samplers, "LONG_CHAIN", 0)
+    idata = sample(*wide, draws=6000, chains=1)
+    walkers = idata.sample_stats["walker"].values[0]
+    handovers = np.flatnonzero(np.diff(walkers))
+    assert np.sum(np.diff(walkers) < 0) >= 2
+    assert 60 <= np.diff(handovers).min() <= np.diff(handovers).max() < 120
+    assert_follows(idata.posterior["x"][..., :5], stats.logistic())
+    assert caplog.text.count("expects each chain to take about") == 1
 
 
 def test_it_needs_no_compiler_and_a_seed_fixes_it_whatever_the_cores(wide, whole, caplog):

@@ -58,6 +58,18 @@ def test_unsettled_warm_up(regression, regression_step, monkeypatch, caplog):
     assert caplog.text.count(message) == 1
 
 
+def test_the_advice_after_a_divergence_is_for_this_step(
+    regression, regression_step, monkeypatch, caplog
+):
+    run = Chain.run
+    monkeypatch.setattr(
+        Chain, "run", lambda *x: (draws := run(*x))._replace(diverging=draws.lp > -9e9)
+    )
+    sample(regression, regression_step, draws=100, compute_convergence_checks=True)
+    assert "200 divergences after tuning. SSVN has no `target_accept`" in caplog.text
+    assert "Increase `target_accept`" not in caplog.text
+
+
 def test_stuck_chain(regression, regression_step, monkeypatch):
     run = Chain.run
 

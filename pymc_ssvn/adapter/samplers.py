@@ -28,13 +28,15 @@ from pymc_ssvn.sampler.flow import FlowSampler
 from pymc_ssvn.sampler.sampler import Sampler, WarmedUp
 from pymc_ssvn.stein.update import SteinUpdate
 
+LONG_CHAIN = 30  # seconds
+LONG_RUN = "SSVN has warmed up, and expects each chain to take about {minutes:.2g} minutes."
 SHORT_SEARCH = (
     "SSVN found {n} modes, and its search was too short to rule out more: up to {share:.0%} of the "
     f"prior could lead to one. To check, run again with n_climbs={THOROUGH}."
 )
 NOISE = (
-    "SSVN found places where logp is rounding noise, and does not count them as modes. If they "
-    "could matter, compute logp there in a way that loses less precision."
+    "SSVN found peaks of logp that are only rounding noise, far from the posterior, and ignores "
+    "them. If that region could matter, compute logp there in a way that loses less precision."
 )
 UNUSED_OPTIONS = (
     "SSVN samples this model by HMC, on which {names} has no effect. For the sSVN particles, pass "
@@ -97,7 +99,12 @@ class Samplers:
             request.draws,
             request.patience,
             self.status.announce,
+            self._forecast,
         )
+
+    def _forecast(self, seconds: float) -> None:
+        if seconds > LONG_CHAIN and self.chain == 0:
+            self.target.notices.append((logging.INFO, LONG_RUN.format(minutes=seconds / 60)))
 
     def _audited(
         self, start: Point, settings: Settings, request: Request, seed: np.random.SeedSequence
@@ -167,6 +174,7 @@ class Samplers:
             is_conditional=target.is_conditional,
             patience=request.patience,
             announce=self.status.announce,
+            progress=self.status.progress,
             on_found=self._on_found,
         )
 

@@ -12,13 +12,17 @@ from contextlib import ExitStack, contextmanager
 from rich.live import Live
 
 from pymc_ssvn.adapter.request import sample_arguments
+from pymc_ssvn.core.troubles import DIVERGENCES
 
 # The last logs each step's `warning`.
 LOGGERS = ("pymc_ssvn", "pymc_ssvn.compile", "pymc.stats.convergence")
 
 
 class AboveProgressBar(logging.Filter):
-    """Hands our records to their handlers itself, and drops those that several chains repeat."""
+    """Hands our records to their handlers itself, and drops those that several chains repeat.
+
+    It also replaces PyMC's advice after a divergence, which names an option that only NUTS has.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -29,6 +33,11 @@ class AboveProgressBar(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         if not (message := str(record.msg)).startswith("SSVN"):
+            if (
+                "divergence" in message
+                and getattr(sample_arguments().get("step"), "name", "") == "ssvn"
+            ):
+                record.msg = f"{message.partition('Increase')[0]}{DIVERGENCES}"
             return True
         if sample_arguments().get("quiet"):
             return False

@@ -9,6 +9,7 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning
 
 from pymc_ssvn.chain.chain import Draws
+from pymc_ssvn.checks.bias import Bias
 from pymc_ssvn.core.problem import TuningStats
 from pymc_ssvn.core.troubles import name_code
 from pymc_ssvn.model.calls.dispatch import COUNTS
@@ -35,6 +36,16 @@ _KINDS |= {name: type(value) for name, value in PLACES.items()}
 STATS: dict[str, tuple[type, list | None]] = {
     name: (_DTYPES[kind], []) for name, kind in _KINDS.items()
 } | {"warning": (SamplerWarning, None)}
+
+# A compound step leaves these out: PyMC would stack them with NUTS's, which ArviZ cannot read.
+OF_NUTS = {"diverging", "acceptance_rate", "energy", "n_steps", "step_size"}
+NO_BIAS = {"width_ratio": np.nan, "mean_shift": np.nan, "bias_variable": 0}
+BIAS_STATS = {name: (_DTYPES[type(value)], list[int]()) for name, value in NO_BIAS.items()}
+
+
+def bias_stats(bias: Bias, labels: list[str]) -> dict[str, Any]:
+    values = bias.width_ratio, bias.mean_shift, name_code(labels[bias.axis])
+    return dict(zip(NO_BIAS, values, strict=True))
 
 
 class ModelStats:

@@ -15,6 +15,7 @@ from rich.text import Text
 from pymc_ssvn.core.problem import Method, Stage
 
 MOST_CHAINS = 256
+STAGE, METHOD, CALLS, ROUND, LAST_ROUND = FIELDS = range(5)  # in each chain's row
 
 
 class Status:
@@ -33,7 +34,7 @@ class Status:
         self._open()
 
     def _open(self) -> None:
-        table = np.zeros(2 * MOST_CHAINS, dtype=np.int64)  # each chain's stage, then its calls
+        table = np.zeros(len(FIELDS) * MOST_CHAINS, dtype=np.int64)
         if self._path is not None:
             with suppress(OSError):
                 self._path.touch()
@@ -45,21 +46,33 @@ class Status:
         np.asarray(self._table)[:] = 0
 
     def begin_chain(self, chain: int) -> None:
-        self._row, self._stage, self._calls = 2 * (chain % MOST_CHAINS), 0, 0
+        self._row, self._calls = self._row_of(chain), 0
 
     def announce(self, stage: Stage, method: Method | None) -> None:
-        self._stage = stage + len(Stage) * (method or 0)
-        self.add_calls(0)
+        self._row[STAGE], self._row[METHOD] = stage, method or 0
+        self.progress(0, 0)
+
+    def progress(self, n_rounds: int, most: int) -> None:
+        self._row[ROUND], self._row[LAST_ROUND] = n_rounds, most
 
     def add_calls(self, n: int) -> None:
         self._calls += n
-        self._table[self._row], self._table[self._row + 1] = self._stage, self._calls
+        self._row[CALLS] = self._calls
+
+    def has_begun(self, chain: int) -> bool:
+        return self._row_of(chain)[STAGE] != Stage.WAITING
 
     def describe(self, chain: int) -> tuple[str, str]:
-        code, calls = self._table[2 * (chain % MOST_CHAINS) :][:2]
-        method, stage = divmod(code, len(Stage))
+        """Return the texts of the two columns, such as "tuning hmc 7/16" and "12,345"."""
+        stage, method, calls, n_rounds, most = self._row_of(chain)
         words = [Stage(stage).name] * (stage != Stage.SAMPLING or not method)
-        return " ".join([*words, Method(method).name] if method else words).lower(), f"{calls:,}"
+        words += [Method(method).name] if method else []
+        words += [f"{n_rounds}/{most}"] if most else []
+        return " ".join(words).lower(), f"{calls:,}"
+
+    def _row_of(self, chain: int) -> memoryview:
+        start = len(FIELDS) * (chain % MOST_CHAINS)
+        return self._table[start : start + len(FIELDS)]
 
     def columns(self) -> list[ProgressColumn]:
         return [_Column(self, title, index) for index, title in enumerate(("Stage", "Calls"))]
@@ -73,4 +86,7 @@ class _Column(ProgressColumn):
         self._status, self._index = status, index
 
     def render(self, task: Task) -> Text:
-        return Text(self._status.describe(task.fields.get("task_idx", 0))[self._index])
+        chain = task.fields.get("task_idx", 0)
+        if task.start_time is None and self._status.has_begun(chain):
+            task.start_time = task.get_time()  # PyMC would wait for the first draw
+        return Text(self._status.describe(chain)[self._index])

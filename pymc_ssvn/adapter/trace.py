@@ -1,6 +1,7 @@
 """Turns the paths of particles into what `pm.sample` returns."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -19,22 +20,32 @@ Iteration = tuple[Array, Array, dict[str, int]]  # positions, logp and evaluatio
 
 
 def to_arviz(
-    model: pm.Model, layout: Layout, iterations: list[Iteration], n_tune: int, seconds: float
+    model: pm.Model,
+    layout: Layout,
+    iterations: list[Iteration],
+    n_tune: int,
+    seconds: float,
+    verdict: dict[str, Any],
 ) -> ArviZData:
-    """A chain for each particle. The first `n_tune` iterations go into the warm-up groups."""
+    """A chain for each particle. The first `n_tune` iterations go into the warm-up groups.
+
+    `verdict` has the statistics that are the same in every draw.
+    """
     n_particles = len(iterations[0][1])
     first = NDArray(model=model, test_point=layout.unflatten(iterations[0][0][0]))
     compiled = {key: getattr(first, key) for key in ("vars", "fn", "var_shapes", "var_dtypes")}
     chains = [NDArray(model=model, **compiled) for _ in range(n_particles)]
     for index, chain in enumerate(chains):
-        chain.setup(len(iterations), index, [STATS])
+        chain.setup(
+            len(iterations), index, [STATS | {name: type(value) for name, value in verdict.items()}]
+        )
     for t, (position, logp, counts) in enumerate(iterations):
         values = layout.unflatten(position).items()
         for index, chain in enumerate(chains):
             # Each particle bears an even share, so that the sum is the true count.
             shares = {name: (n + index) // n_particles for name, n in counts.items()}
             point = {name: array[index, ...] for name, array in values}
-            chain.record(point, [shares | {"lp": logp[index]}], in_warmup=t < n_tune)
+            chain.record(point, [shares | verdict | {"lp": logp[index]}], in_warmup=t < n_tune)
     trace = MultiTrace(chains)
     report = trace.report
     facts = n_tune, len(iterations) - n_tune, seconds

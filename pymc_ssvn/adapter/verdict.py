@@ -6,7 +6,8 @@ from typing import Any
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_ssvn.adapter.inspection import Inspection
-from pymc_ssvn.adapter.statistics import PLACES
+from pymc_ssvn.adapter.statistics import NO_BIAS, PLACES, bias_stats
+from pymc_ssvn.checks.bias import FEWEST_ITERATIONS, BiasMeter
 from pymc_ssvn.checks.monitor import Monitor
 from pymc_ssvn.core import troubles
 from pymc_ssvn.core.interface import Array
@@ -25,12 +26,14 @@ class Verdict:
         self._target, self._is_first = target, is_first
         self._inspection = Inspection(target, 0 if known else n_draws)
         self.stats: dict[str, Any] = PLACES | {"trouble": known.value, "trouble_variable": 0}
+        self.stats |= NO_BIAS if Trouble.APPROXIMATE in known else {}
         self._has_warned = False
         self.restart()
 
     def restart(self) -> None:
         """Forget the draws so far, as they were of another target."""
         self._monitor = Monitor(self._target.logp if self._target.is_conditional else None)
+        self._bias = BiasMeter()
 
     def review(
         self, block: Block, sampler: Sampler | FlowSampler, n_divergent: int
@@ -78,7 +81,17 @@ class Verdict:
         found |= self._inspection.review(draws)
         if target.audit.review_draws(draws):
             found[Trouble.MISEVALUATED] = None
-        return found
+        return found | self._review_bias(block)
+
+    def _review_bias(self, block: Block) -> Found:
+        if block.ensemble is None:
+            return {}
+        self._bias.add(block.ensemble)
+        n_rounds, rest = divmod(len(self._bias), FEWEST_ITERATIONS)
+        if rest or n_rounds.bit_count() > 2:  # ever more rarely
+            return {}
+        self.stats |= bias_stats(bias := self._bias.estimate(), self._target.layout.labels)
+        return {Trouble.BIASED: bias.axis} if bias.is_large else {}
 
     def _record(self, kind: str, position: Array, axis: int) -> str | None:
         """Store a place under this kind's statistics, and name it, unless one is stored already."""

@@ -23,6 +23,7 @@ class Plan:
     most_walkers: int = 1
     burn_in: int = 0  # draws, in which a walker forgets the particle that it starts at
     n_rounds: int = 1  # of all the moves, in a draw
+    n_gradients: float = 1.0  # in a round of moves, roughly
 
 
 class Draws(NamedTuple):
@@ -40,6 +41,10 @@ class Draws(NamedTuple):
     log_excess: Array
     log_mean_weight: Array
     log_bridge_weight: Array
+    acceptance_rate: Array
+    energy: Array
+    n_steps: Array
+    step_size: Array
 
     @property
     def states(self) -> States:
@@ -53,10 +58,10 @@ class Draws(NamedTuple):
     def blank(cls, n_draws: int, position: Array, logp: Array) -> "Draws":
         """Make draws as if the walkers stayed there, with nothing tried."""
         shape = n_draws, len(logp)
-        (jumps, steps), (excess, mean, bridge) = np.zeros((2, *shape)), np.full((3, *shape), np.nan)
+        (jumps, steps), unknown = np.zeros((2, *shape)), np.full((7, *shape), np.nan)
         stays, diverging = np.zeros(shape, dtype=int), np.zeros(shape, dtype=bool)
         states = position[None].repeat(n_draws, 0), logp[None].repeat(n_draws, 0)
-        return cls(*states, jumps, steps, stays, diverging, excess, mean, bridge)
+        return cls(*states, jumps, steps, stays, diverging, *unknown)
 
 
 class Chain:
@@ -84,6 +89,7 @@ class Chain:
         parts = [move(walkers, n_draws * plan.n_rounds, self._rng) for move in plan.moves]
         for t in range(n_draws):
             walkers.moved[:] = walkers.diverged[:] = False
+            walkers.acceptance[:] = walkers.trajectories[:] = np.nan
             for part in parts * plan.n_rounds:
                 next(part)
             self.stays = draws.draws_since_move[t] = (self.stays + 1) * ~walkers.moved
@@ -92,5 +98,7 @@ class Chain:
             draws.local_acceptance[t] = walkers.steps.value
             draws.diverging[t], draws.log_excess[t] = walkers.diverged, walkers.log_weight
             draws.log_mean_weight[t], draws.log_bridge_weight[t] = walkers.evidence_terms
+            draws.acceptance_rate[t] = walkers.acceptance
+            draws.energy[t], draws.n_steps[t], draws.step_size[t] = walkers.trajectories
         draws.log_excess[...] -= plan.log_evidence
         return draws

@@ -1,5 +1,6 @@
 """Independence Metropolis-Hastings steps, and the evidence that their weights give."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -40,6 +41,8 @@ class IndependenceSteps:
                 if n_taken:
                     walkers.move(row, offers[taken], logp[taken], weight)
                 walkers.jumps.add(n_taken, self.n)
+                if math.isnan(walkers.acceptance[row]):
+                    walkers.acceptance[row] = n_taken / self.n
             walkers.evidence_terms = terms[:, t]
             yield
 

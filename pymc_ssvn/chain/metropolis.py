@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,6 +17,15 @@ class Move(Protocol):
         """Make its part of each draw, and yield. So it can evaluate ahead what needs no state."""
 
 
+class Trajectories(NamedTuple):
+    """What HMC reports of its proposals, for ArviZ."""
+
+    start_energy: Array
+    end_energy: Array
+    n_steps: Array
+    step_size: Array
+
+
 @dataclass(frozen=True)
 class Candidates:
     """Proposed states, with the log Metropolis-Hastings ratio of each. NaN is a rejection."""
@@ -26,6 +35,7 @@ class Candidates:
     gradient: Array | None
     log_ratio: Array
     diverged: Mask | bool = False
+    trajectories: Trajectories | None = None
 
 
 class Kernel(Protocol):
@@ -52,4 +62,14 @@ class Steps:
                 walkers.move(taken, new.position[taken], new.logp[taken], gradient=gradient)
                 walkers.diverged |= new.diverged
                 rate.add(len(taken), len(rows))
+                if new.trajectories is not None:
+                    _record(walkers, new.trajectories, new.log_ratio, taken)
             yield
+
+
+def _record(walkers: Walkers, made: Trajectories, log_ratio: Array, taken: Index) -> None:
+    energy, n_steps, step_size = walkers.trajectories
+    energy[:], step_size[:] = made.start_energy, made.step_size
+    energy[taken] = made.end_energy[taken]
+    n_steps[:] = np.fmax(n_steps, 0) + made.n_steps
+    walkers.acceptance[:] = np.exp(np.minimum(log_ratio, 0))

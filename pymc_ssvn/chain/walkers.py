@@ -32,6 +32,10 @@ class Walkers:
         # What became of each in the present draw:
         self.moved, self.diverged = np.zeros((2, n), dtype=bool)
         self.evidence_terms = np.full((2, n), np.nan)
+        self.acceptance = np.full(n, np.nan)  # of its last trajectory, or else of its proposals
+        self.trajectories = np.full(
+            (3, n), np.nan
+        )  # the last energy, all the steps, and their size
 
     def __len__(self) -> int:
         return len(self.logp)

@@ -55,7 +55,7 @@ def gradient_of_logp(
             values = logp(np.concatenate(moved))
         else:  # the points themselves join the first batch
             values, at_position = np.split(logp(np.vstack([*moved, position])), [2 * len(rows)])
-        return _central(*values.reshape(2, -1) - at_position[rows], steps)
+        return _central(values.reshape(2, -1) - at_position[rows], steps)
 
     derivatives, steps = _calibrated(probe, _guessed_widths(position), stride)
     return at_position, derivatives[..., 0], derivatives[..., 1], steps
@@ -72,7 +72,7 @@ def along_directions(
     def probe(rows: Index, axes: Index, steps: Array) -> tuple[Array, Array]:
         start, moves = states.position[rows], steps[:, None] * directions[rows, axes]
         values = logp(np.vstack([start + moves, start - moves]))
-        return _central(*values.reshape(2, -1) - states.logp[rows], steps)
+        return _central(values.reshape(2, -1) - states.logp[rows], steps)
 
     derivatives = _calibrated(probe, np.ones_like(states.position), stride)[0]
     return derivatives[..., 0], derivatives[..., 1]
@@ -112,8 +112,9 @@ def mend_gradient(
         gradient[rows, axes] = (ahead - behind) / (2 * steps)
 
 
-def _central(ahead: Array, behind: Array, steps: Array) -> tuple[Array, Array]:
+def _central(changes: Array, steps: Array) -> tuple[Array, Array]:
     """From the changes either way, find both derivatives, and the second alone."""
+    ahead, behind = changes
     second = (ahead + behind) / steps**2
     return np.column_stack([(ahead - behind) / (2 * steps), second]), second
 

@@ -79,6 +79,7 @@ class Problem:
     is_conditional: bool = False  # on other steps' variables, so it changes between draws
     patience: float = 1.0  # multiplies the length of tuning
     announce: Callable[[Stage, Method | None], None] = lambda stage, method: None
+    progress: Callable[[int, int], None] = lambda n_rounds, most: None  # of the present stage
     show: Callable[[States, TuningStats], None] = lambda particles, stats: None  # after each round
     on_found: Callable[[Array], None] = lambda points: None  # is told where the posterior lies
 

@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from enum import IntFlag
 from typing import NamedTuple
 
-from pymc_ssvn.core.problem import Method
-
 USUAL_DRAWS = 1000  # a chain is judged as if it were at least this long, as it may yet be
 USUAL_CHAINS = 4
 LEAST_ESS = 100  # of a chain, as in PyMC's own checks, or of the weights behind an estimate
@@ -35,6 +33,7 @@ class Trouble(IntFlag):
     UNBALANCED = 512
     FLAT_LIKELIHOOD = 1024
     NOISY = 2048
+    BIASED = 4096
 
 
 Found = dict[Trouble, int | None]  # each with the axis along which it shows most, if any
@@ -51,18 +50,30 @@ class Situation(NamedTuple):
 
 
 REPARAMETERIZE = (
-    "Raise {particles}`draws`, or reparameterize to straighten funnels and ridges, with "
-    "non-centred hierarchies for example."
+    "Raise `draws` if the shortfall is small, or reparameterize to straighten funnels and ridges: "
+    "make a hierarchy non-centred, for example."
 )
 TRY_NUTS = (
     "The model has a gradient and only one mode was found, so NUTS is likely the better tool: "
     "call pm.sample() without `step`."
 )
-FEWER_MODES = "Raise {particles}`n_climbs`, or rule out unwanted modes with an ordering or a prior."
+FEWER_MODES = (
+    "If some modes are copies of others or are implausible, rule them out with an ordering or a "
+    "tighter prior."
+)
+SEARCH_LONGER = (
+    "Sample again with a larger `n_climbs`, the number of prior draws to search from. "
+    f"{FEWER_MODES}"
+)
+EXACT_INSTEAD = "For exact draws, call pm.sample(step=SSVN()), with `correction` at its default."
 BOUNDARY = (
     "The draws lie against a boundary near {place}, beyond which the model's logp is -inf or NaN. "
-    "They are right if you mean that. If not, look for a probability that rounds to 0 or 1, or a "
-    "parameter that leaves its range."
+    "If you meant the model to end there, they can be used. If not, look for a probability that "
+    "rounds to 0 or 1, or a parameter that leaves its range."
+)
+DIVERGENCES = (
+    "SSVN has no `target_accept`, and has already tried these trajectories with shorter steps. If "
+    "pymc_ssvn.diagnose(idata) finds no problem, the draws can be used. Otherwise reparameterize."
 )
 DESCRIPTIONS = {  # causes before their symptoms
     Trouble.MISEVALUATED: (
@@ -72,7 +83,8 @@ DESCRIPTIONS = {  # causes before their symptoms
         "it, and please report this with the model.",
     ),
     Trouble.IMPROPER: (
-        "The posterior looks improper{along}: it runs towards the limits of floating point.",
+        "The posterior looks improper{along}: the values grow until floating point fails, so no "
+        "draws can describe it.",
         "Give that variable a proper prior, or a tighter one.",
     ),
     Trouble.CUT_OFF: (
@@ -83,37 +95,40 @@ DESCRIPTIONS = {  # causes before their symptoms
     ),
     Trouble.FLAT_LIKELIHOOD: (
         "The likelihood is flat, at one very low value, wherever the chain goes, so the draws are "
-        "from the prior.",
+        "from the prior and not the posterior.",
         "If that value stands for a failure, return -inf in its place. Or give `initvals` where "
         "the likelihood is higher, or narrow the prior.",
     ),
     Trouble.NOISY: (
-        "The highest mode lies beside places where logp is rounding noise, and may be noise too.",
+        "Near the highest mode, logp changes wildly with the last digits of the parameters. That "
+        "is rounding noise, so the mode and the draws in it may be false.",
         "Compute logp in a way that loses less precision, or keep the prior away from there.",
     ),
     Trouble.SEARCH_UNFINISHED: (
-        "The search was still finding new modes{along} when its budget ended, so some are "
-        "likely missing.",
-        FEWER_MODES,
+        "The search was still finding new modes{along} when it had to stop, so the draws may "
+        "lack a part of the posterior.",
+        SEARCH_LONGER,
     ),
     Trouble.UNSETTLED: (
-        "Warm-up did not settle{along}, so the first draws of each walker may be far from the "
-        "posterior.",
+        "Warm-up did not settle{along}, so some of the draws may still depend on where the chain "
+        "started.",
         "Raise `tune` to several thousand, give `initvals` near the posterior, and check that "
         "every prior is proper.",
     ),
     Trouble.STUCK: (
-        "The chain stuck at one point, far out{along}, so that region is not sampled reliably.",
+        "The chain stuck at one point, far out{along}, so the draws give that region the wrong "
+        "weight.",
         REPARAMETERIZE,
     ),
     Trouble.UNVISITED: (
-        "Warm-up found a region{along} that the chain does not visit as it should, so a mode or a "
-        "tail may be missing or have the wrong weight.",
-        FEWER_MODES,
+        "Warm-up found a region{along} that the chain visits too seldom or never, so a mode or a "
+        "tail may be missing from the draws.",
+        f"{FEWER_MODES} Otherwise sample each mode alone, with a prior that keeps to it, and "
+        "weigh the results by `log_evidence`.",
     ),
     Trouble.POORLY_COVERED: (
-        "The proposals cover the posterior badly and local steps struggle{along}, so a tail may "
-        "be missing.",
+        "The chain diverges or moves very slowly in a part of the posterior{along}, so a tail may "
+        "be missing from the draws.",
         REPARAMETERIZE,
     ),
     Trouble.UNBALANCED: (
@@ -121,9 +136,14 @@ DESCRIPTIONS = {  # causes before their symptoms
         "have a tail there that is too heavy to follow.",
         "Give that variable a proper prior with lighter tails, or sample its logarithm.",
     ),
+    Trouble.BIASED: (
+        "The draws have a large bias{along}: their width or their centre is far from the "
+        "posterior's, so they should not be used.",
+        EXACT_INSTEAD,
+    ),
     Trouble.APPROXIMATE: (
-        "The draws are approximate: they follow one particle, and no Metropolis test corrects it.",
-        "For exact draws, leave `correction` at its default.",
+        "The draws are approximate, as no Metropolis test corrects the particles' moves.",
+        EXACT_INSTEAD,
     ),
 }
 
@@ -137,12 +157,12 @@ def describe(trouble: Trouble, variable: str | None, situation: Situation) -> tu
 
 def advised(advice: str, situation: Situation) -> str:
     """Fit a piece of advice to the run, so that it names only what can help."""
-    method, has_gradient, n_modes, efficiency, n_divergent = situation
+    _, has_gradient, n_modes, efficiency, n_divergent = situation
     # HMC carries such a chain and does not diverge, and NUTS is a better HMC.
     suits_nuts = has_gradient and n_modes <= 1 and efficiency < FEW_PROPOSALS and not n_divergent
     if advice == REPARAMETERIZE and suits_nuts:
-        advice = f"{TRY_NUTS} Otherwise: {advice}"
-    return advice.replace("{particles}", "" if method == Method.HMC else "`n_particles` or ")
+        return f"{TRY_NUTS} Otherwise: {advice}"
+    return advice
 
 
 def is_stuck(longest_stay: int, n_draws: int) -> bool:

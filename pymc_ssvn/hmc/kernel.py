@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_ssvn.chain.metropolis import Candidates
+from pymc_ssvn.chain.metropolis import Candidates, Trajectories
 from pymc_ssvn.chain.walkers import Walkers
 from pymc_ssvn.core.interface import Array, Index, States, Target
 from pymc_ssvn.core.linalg import squared_norms
@@ -89,13 +89,14 @@ class HMC:
         position, gradient = walkers.position[rows], walkers.gradient(rows)
         start = Phase(position, walkers.logp[rows], gradient, rng.standard_normal(position.shape))
         modes = np.zeros_like(rows) if self.maps is None else self.maps.assign(position)
-        n_steps = self.n_steps(rng)
+        n_steps, n_taken, finest = self.n_steps(rng), np.zeros(len(rows)), np.ones(len(rows))
 
         def attempt(state: Phase, rows: Index, refinement: int) -> tuple[Phase, Array]:
             metric = self.metric
             if self.maps is not None:
                 metric = _Mapped(metric, self.maps, modes[rows])
             step = self.step_size / refinement
+            n_taken[rows] += n_steps * refinement
             return leapfrog(walkers.target, state, metric, step, n_steps * refinement)
 
         end, error = attempt(start, rows := np.arange(len(rows)), 1)
@@ -103,6 +104,7 @@ class HMC:
             if not len(rows := rows[np.abs(error[rows]) > TOLERATED_ERROR]):
                 break
             finer, error[rows] = attempt(start[rows], rows, refinement)
+            finest[rows] = refinement
             end, kept = end.with_rows(rows, finer), rows[np.abs(error[rows]) <= TOLERATED_ERROR]
             for coarser in self.refinements[:level]:
                 if len(kept):
@@ -113,7 +115,10 @@ class HMC:
         if self.maps is not None:
             is_kept &= self.maps.assign(end.position) == modes
         log_ratio, diverged = np.where(is_kept, -error, -np.inf), np.abs(error) > DIVERGENT_ERROR
-        return Candidates(end.position, end.logp, end.gradient, log_ratio, diverged)
+        made = Trajectories(
+            energy := start.energy, energy + error, n_taken, self.step_size / finest
+        )
+        return Candidates(end.position, end.logp, end.gradient, log_ratio, diverged, made)
 
 
 def _fail_on_the_way_back(errors: Array) -> np.ndarray:

@@ -64,7 +64,9 @@ def tune(
     target, maps = problem.target, AffineMaps.through(problem.target, modes.peaks, rng)
     adaptation = _in_main_mode(problem, modes, maps, explored, rng)
     arrivals, n_misplaced = np.zeros(len(maps)), 0
-    while adaptation.n_rounds < N_ROUNDS * problem.patience * (1 + adaptation.mixing.is_split):
+    usual = round(N_ROUNDS * problem.patience)
+    while adaptation.n_rounds < (most := usual * (1 + adaptation.mixing.is_split)):
+        problem.progress(adaptation.n_rounds + 1, most)
         adaptation.run_round(rng)
         basins, is_sure = _basins(target, modes, maps, adaptation.particles.position)
         arrivals += np.bincount(basins[is_sure], minlength=len(maps))
@@ -134,10 +136,10 @@ def _full_plan(
 
     # More walkers share a batch's overhead, but each needs its own burn-in.
     n_walkers = math.ceil((USUAL_DRAWS * cost.call / (BURN_IN * cost.point)) ** 0.5)
-    plan = Plan((*tuned.plan.moves, independent), log_evidence, n_walkers, BURN_IN)
+    time, n_steps = adaptation.mixing.time, adaptation.kernel.typical_steps
+    plan = Plan((*tuned.plan.moves, independent), log_evidence, n_walkers, BURN_IN, 1, n_steps)
     if not tuned.is_settled or modes.is_in_doubt:  # it will warn, however long it runs
         return plan
-    time, n_steps = adaptation.mixing.time, adaptation.kernel.typical_steps
     n_gradients = USUAL_CHAINS * USUAL_DRAWS * n_steps
     run_cost = cost.of(n_gradients, n_gradients / min(n_walkers, USUAL_DRAWS // SHORTEST_PATH))
     n_rounds = max(thinning_for(time), round(min(time, UNNOTICED / run_cost)))

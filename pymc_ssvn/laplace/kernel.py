@@ -52,6 +52,7 @@ class OneBlock:
         for _ in range(n_draws):
             modes, offered, had_moved = self.maps.assign(walkers.position), [], stepped & renewed
             stepped[had_moved] = renewed[had_moved] = False
+            walkers.acceptance[:] = 0
             for update in range(self.n_updates):
                 if self.walk is not None and update % 2:
                     walked, _ = self.walk.random_walk(fits.hyperparameters, rng.random((n, 1)), rng)
@@ -70,6 +71,7 @@ class OneBlock:
                 walkers.jumps.add(len(taken), n)
                 fits, density[taken] = fits.with_rows(taken, new[taken]), new_density[taken]
                 stepped[taken] = True
+                walkers.acceptance[taken] += 1 / self.n_updates
                 for _ in range(max(RESIDUAL_STEPS // self.n_steps, 1)):
                     renewed |= self._renew(walkers, fits, residual, modes, rng)
             walkers.evidence_terms = evidence_terms(np.transpose(offered), self.log_evidence)

@@ -13,7 +13,7 @@ from pymc_ssvn.core.interface import Array, Index, States, Target
 from pymc_ssvn.core.problem import Hierarchy, Method, Problem, RunawayError, Stage
 from pymc_ssvn.core.troubles import USUAL_DRAWS
 from pymc_ssvn.laplace.conditional import Newton
-from pymc_ssvn.laplace.kernel import OneBlock
+from pymc_ssvn.laplace.kernel import RESIDUAL_STEPS, OneBlock
 from pymc_ssvn.laplace.marginal import Approximation, Marginal, best_fit
 from pymc_ssvn.laplace.sparsity import MOST_PRODUCTS, Sparsity
 from pymc_ssvn.method import Tuned
@@ -37,6 +37,7 @@ GOOD_ACCEPTANCE = 0.9  # of those trajectories
 LEAST_ACCEPTANCE = 0.1  # of either kind of step, below which the approximation is of no use
 MOST_UPDATES = 16  # in a draw
 MOST_LOSS = 0.2  # in logp for each latent coordinate, of the approximation's own draws
+USUAL_HESSIANS = 3  # of the latent field, in finding its mode
 NOT_GAUSSIAN = "its latent field is far from Gaussian"
 
 
@@ -88,7 +89,10 @@ def tune(
         marginal, fit = _begin(problem, leads, most_products, rng)
         if min(len(fit.modes), len(modes)) > 1:  # one list cannot have both kinds
             raise UnsuitableError("it has several modes, and so has each one's marginal")
-        while not fit.is_ready and fit.history.n_cycles < MOST_CYCLES * problem.patience:
+        while not fit.is_ready and fit.history.n_cycles < (
+            most_cycles := MOST_CYCLES * problem.patience
+        ):
+            problem.progress(fit.history.n_cycles + 1, round(most_cycles))
             fit.cycle(rng)
             stats = fit.stats._replace(chain_kind=Method.LAPLACE)
             problem.show(_states(marginal, fit.typical.position[:1], None), stats)
@@ -123,7 +127,10 @@ def tune(
     is_good = fit.is_ready and modes.unjoined is None and n_rounds <= most
     if move.n_steps >= SKEWED_STEPS:
         n_rounds *= 2
-    plan = replace(plan, n_rounds=min(n_rounds, most))
+    n_gradients = move.n_updates * (
+        USUAL_HESSIANS * marginal.approximation.newton.sparsity.n_products + RESIDUAL_STEPS
+    )
+    plan = replace(plan, n_rounds=min(n_rounds, most), n_gradients=n_gradients)
     return Tuned(target, plan, modes, starts, home.position, stats, fit.is_ready, is_good)
 
 

@@ -47,7 +47,8 @@ def tune(
     learner = Learner(target, problem.dim, is_costly=not target.has_gradient)
     adaptation = Adaptation(problem, _with_curvature(problem, modes), learner, rng)
     history = adaptation.history
-    while not adaptation.is_ready and history.n_cycles < most_cycles * problem.patience:
+    while not adaptation.is_ready and history.n_cycles < (most := most_cycles * problem.patience):
+        problem.progress(history.n_cycles + 1, round(most))
         adaptation.cycle(rng)
         problem.show(adaptation.typical, adaptation.stats)
         is_hopeless = history.undercovered_mass > 2 * MOST_UNDERCOVERED

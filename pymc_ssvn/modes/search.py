@@ -59,17 +59,19 @@ def find_modes(
     if not _is_wide(problem):
         return search.modes(census, is_unfinished=False)
     if problem.target.has_gradient or problem.prior is None:
-        for _ in range(MOST_ROUNDS - 1):
+        for number in range(1, MOST_ROUNDS):
             if census.is_complete:
                 break
+            problem.progress(number + 1, MOST_ROUNDS)
             census = search.another_round(census)
             if census.is_endless:
                 break
         return search.modes(census, census.lonely_share > NOTICEABLE_MASS)
     # A black box's calls are dear, so bumps of no weight do not prolong its search.
-    for _ in range(2 * MOST_ROUNDS):
+    for number in range(1, most := 2 * MOST_ROUNDS + 1):
         if census.rare_share <= UNSEEN and not census.is_open:
             break
+        problem.progress(number + 1, most)
         census = search.black_box_round(census)
         if census.is_endless and census.record.n_prior_draws >= THOROUGH / 3:
             break
@@ -108,7 +110,7 @@ class _Census(NamedTuple):
     @property
     def is_endless(self) -> bool:
         """Whether most of the probability is spread over modes that one start alone has reached."""
-        return self.lonely_share > 1 / 2 > self.shares.max()
+        return bool(self.lonely_share > 1 / 2 > self.shares.max())
 
     @property
     def is_complete(self) -> bool:
@@ -223,7 +225,7 @@ class _Search:
             if not len(draws):
                 return
             is_lost = ~self.basins.place(self._optimiser.optimise(draws))
-        self._count(n_prior_draws=len(is_lost), n_lost=is_lost.sum())
+        self._count(n_prior_draws=len(is_lost), n_lost=int(is_lost.sum()))
 
     def _finite_prior_draws(self, prior: Prior, n: int) -> Array:
         """Draw up to `n` points where logp is finite, as others would say nothing of the modes."""

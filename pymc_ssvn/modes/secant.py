@@ -49,16 +49,17 @@ def with_hessians(target: Target, position: Array, precision: Array) -> Points:
 
     Differences along the coordinates would lose the soft directions of a ridge in their errors.
     """
-    parts = []
-    for start, directions, whiten in zip(position, *_principal_axes(precision), strict=True):
-        logp, gradient, hessian = hessian_of_logp(
-            lambda u, start=start, axes=directions / FIRST_STEP: target.logp(start + u @ axes),
-            np.zeros_like(start[None]),
-            STRIDE,
-        )
-        back = whiten * FIRST_STEP
-        parts.append(Points.cleaned(start[None], logp, gradient @ back, -back.T @ hessian @ back))
-    return Points.joined(parts)
+    each = zip(position, *_principal_axes(precision), strict=True)
+    return Points.joined([_with_hessian(target, *arguments) for arguments in each])
+
+
+def _with_hessian(target: Target, start: Array, directions: Array, whiten: Array) -> Points:
+    """Take one, in coordinates whose widths are those that the differences expect."""
+    logp, gradient, hessian = hessian_of_logp(
+        lambda u: target.logp(start + u @ directions / FIRST_STEP), 0 * start[None], STRIDE
+    )
+    back = whiten * FIRST_STEP
+    return Points.cleaned(start[None], logp, gradient @ back, -back.T @ hessian @ back)
 
 
 def _principal_axes(precision: Array) -> tuple[Array, Array]:

@@ -43,12 +43,19 @@ def columns(draws: xr.Dataset, var_names: Sequence[str]) -> tuple[list[str], Arr
     """Return a label for each scalar, and their values with axes (chain, draw, scalar)."""
     if missing := [name for name in var_names if name not in draws]:
         raise ValueError(f"The draws have no variable named {missing}; they have {list(draws)}.")
-    labels, parts = [], []
-    for name in var_names:
-        values = draws[name].transpose("chain", "draw", ...).to_numpy()
-        labels += [f"{name}{list(index) or ''}" for index in np.ndindex(values.shape[2:])]
-        parts.append(values.reshape(*values.shape[:2], -1))
-    return labels, np.concatenate(parts, axis=2, dtype=float)
+    return labels_of(draws, var_names), values_of(draws, var_names)
+
+
+def labels_of(draws: xr.Dataset, var_names: Sequence[str]) -> list[str]:
+    shapes = {name: draws[name].transpose("chain", "draw", ...).shape[2:] for name in var_names}
+    return [
+        f"{name}{list(index) or ''}" for name in var_names for index in np.ndindex(shapes[name])
+    ]
+
+
+def values_of(draws: xr.Dataset, var_names: Sequence[str]) -> Array:
+    arrays = (draws[name].transpose("chain", "draw", ...).to_numpy() for name in var_names)
+    return np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], axis=2, dtype=float)
 
 
 def paired_columns(

@@ -11,17 +11,16 @@ MOST_LISTED = 6
 
 
 def search_facts(idata: ArviZData, made: Mask, modes: tuple[Mode, ...]) -> list[str]:
-    n_screened, n_climbs = (largest(idata, name, made) for name in ("n_screened", "n_climbs"))
     facts = [
-        f"The search screened {n_screened:,} points and optimised from {n_climbs:,}. "
-        + _what_may_be_missed(idata, made),
-        f"The draws lie in {len(modes)} mode{'s' * (len(modes) > 1)}{':' if modes[1:] else '.'}",
+        f"The draws lie in {len(modes)} mode{'s' * (len(modes) > 1)}{':' if modes[1:] else '.'}"
     ]
     if modes[1:]:
         facts += [f"  {mode.weight:6.1%} near {_where(mode)}" for mode in modes[:MOST_LISTED]]
     if rest := modes[MOST_LISTED:]:
         facts.append(f"  {sum(mode.weight for mode in rest):6.1%} in {len(rest)} more")
-    return facts
+    n_starts = largest(idata, "n_climbs", made)
+    opening = f"To look for modes, warm-up maximised logp from {n_starts:,} starting points."
+    return [*facts, f"{opening} {_what_may_be_missed(idata, made)}"]
 
 
 def missable_share(idata: ArviZData, made: Mask) -> float:
@@ -32,17 +31,17 @@ def missable_share(idata: ArviZData, made: Mask) -> float:
 def _what_may_be_missed(idata: ArviZData, made: Mask) -> str:
     if (share := missable_share(idata, made)) > 1 / 2:
         return (
-            "Too few prior draws led to a known mode for it to rule out others. To check, "
-            "compare runs with other seeds or `initvals`."
+            "That is too little evidence to rule out another mode. If you think that there may be "
+            "one, sample again with SSVN(n_climbs=300), which starts from that many prior draws."
         )
     text = (
-        f"With 95% confidence, at most {100 * share:.2g}% of the prior leads to a mode that it "
-        "missed. Raise `n_climbs` to lower that."
+        f"If there is another mode, at most {100 * share:.2g}% of the prior leads uphill to it, "
+        "with 95% confidence. A larger `n_climbs` lowers that figure."
     )
     if n_held := largest(idata, "n_held", made):
         text += (
-            f" That is with {n_held:,} scale{'s' * (n_held > 1)} held at a typical value; modes "
-            "that differ only there were sought from a few starts."
+            f" The search kept {n_held:,} scale parameter{'s' * (n_held > 1)} fixed, so it could "
+            "more easily miss a mode that differs in scale alone."
         )
     return text
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from pymc_ssvn.chain.chain import Draws
-from pymc_ssvn.core.interface import Index, States
+from pymc_ssvn.core.interface import Index, Points, States
 from pymc_ssvn.core.problem import TuningStats
 
 
@@ -22,6 +22,7 @@ class Block:
     modes: Index
     tuning: TuningStats
     paths: Draws | None = None
+    ensemble: Points | None = None  # all the particles, if the draws are those of one
 
     def __len__(self) -> int:
         return len(self.walkers)

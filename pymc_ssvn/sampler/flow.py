@@ -1,6 +1,7 @@
 """The paper's own sampler: each draw is one sSVN update, and the chain is one fixed particle."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -75,4 +76,4 @@ class FlowSampler:
             points, TuningStats(float(np.median(points.logp)), pool_thin_mass=0.0)
         )
         block.draws.draws_since_move[:] = self._stay
-        return block
+        return replace(block, ensemble=points)

@@ -1,12 +1,15 @@
 """One of PyMC's chains: the stages of warm-up, and then its walkers' paths, end to end."""
 
+import math
+import time
 from collections.abc import Callable, Iterator
 from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssvn.chain.chain import SHORTEST_PATH, Chain, Draws
+from pymc_ssvn.chain.chain import SHORTEST_PATH, Chain, Draws, Plan
+from pymc_ssvn.core.cost import SECOND, Cost
 from pymc_ssvn.core.interface import FULL_BATCH, Array, States
 from pymc_ssvn.core.problem import Method, Stage
 from pymc_ssvn.core.troubles import USUAL_DRAWS, Trouble
@@ -16,6 +19,7 @@ from pymc_ssvn.sampler.block import Block, end_to_end
 
 # Draws in a block. What is left of one at the end of a run is wasted, so a trial run gets its own.
 SHORT_BLOCK, BLOCK = 50, 250
+LONGEST_ROUND = 15 * SECOND  # of the walkers' paths, between handovers
 HANDOUT = 8  # draws of all the walkers at once, after which those of the first are handed out
 
 
@@ -31,6 +35,7 @@ class Sampler:
     """The `number`-th chain of a run, for `n_draws`. Its plan is frozen when tuning ends.
 
     In a compound step the target changes between draws, as other steps move their variables.
+    `forecast` is told how many seconds the draws are likely to take.
     """
 
     tuned: Tuned
@@ -44,10 +49,11 @@ class Sampler:
         n_draws: int = USUAL_DRAWS,
         patience: float = 1.0,
         announce: Callable[[Stage, Method], None] = lambda stage, method: None,
+        forecast: Callable[[float], None] = lambda seconds: None,
     ) -> None:
         self._warm_up, (self._tuning_rng, self._chain_rng) = warm_up, rngs
         self._number, self._n_draws = number, n_draws
-        self._patience, self._announce = patience, announce
+        self._patience, self._announce, self._forecast = patience, announce, forecast
         self.troubles, self._started, self._is_interleaved = Trouble(0), False, False
         self._tuning, self._blocks = True, self._alone()
 
@@ -79,12 +85,14 @@ class Sampler:
         tuned, self._stages, self.troubles = self._warm_up()
         self.tuned, self._started, plan = tuned, True, tuned.plan
         self._announce(Stage.SAMPLING, Method(tuned.stats.chain_kind))
-        n = max(min(plan.most_walkers, self._n_draws // SHORTEST_PATH), 1)
+        n, self._path_length = _paths_for(plan, tuned.target.cost, self._n_draws)
         self.chain = Chain(tuned.target, tuned.starts.cycled(self._number * n, n), self._chain_rng)
         if tuned.retune is not None:
             self._interleave()
         else:
-            self.chain.run(round(plan.burn_in * self._patience), plan)
+            start, n_dropped = time.perf_counter(), round(plan.burn_in * self._patience)
+            self.chain.run(n_dropped, plan)
+            self._forecast((time.perf_counter() - start) * self._n_draws / (n * n_dropped or 1))
 
     def _interleave(self) -> None:
         if not self._is_interleaved:
@@ -112,7 +120,7 @@ class Sampler:
             yield next(stages, held)
         self.chain.stays[:] = 0
         while len(walkers) > 1:
-            yield from self._paths(-(-self._n_draws // len(walkers)))
+            yield from self._paths(self._path_length)
         for n_draws in (SHORT_BLOCK, BLOCK - SHORT_BLOCK):
             yield self._block(self.chain.run(n_draws, self.tuned.plan))
         while True:
@@ -138,6 +146,22 @@ class Sampler:
         in_order, numbers = end_to_end(draws, walkers), numbers.repeat(len(draws.lp))
         modes = self.modes.assign(in_order.position)
         return Block(in_order, numbers, modes, self.tuned.stats, paths)
+
+
+def _paths_for(plan: Plan, cost: Cost, n_draws: int) -> tuple[int, int]:
+    """Choose how many walkers run at once, and how many draws each makes before a handover.
+
+    Draws that are not yet handed over are lost if the run is stopped. So a long run goes in rounds,
+    with fewer walkers if a batch's overhead allows that.
+    """
+    n_calls = plan.n_gradients * plan.n_rounds
+    affordable = (LONGEST_ROUND / (SHORTEST_PATH * n_calls) - cost.call) / cost.point
+    n = min(
+        plan.most_walkers, n_draws // SHORTEST_PATH, max(affordable, 2 * cost.call / cost.point, 2)
+    )
+    length = math.ceil(n_draws / (n := max(int(n), 1)))
+    n_rounds = math.ceil(cost.of(n) * n_calls * length / LONGEST_ROUND)
+    return n, math.ceil(length / max(min(n_rounds, length // SHORTEST_PATH), 1))
 
 
 def _joined(parts: list[Draws]) -> Draws:

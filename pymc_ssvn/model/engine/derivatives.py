@@ -42,12 +42,20 @@ class Derivatives:
     ) -> None:
         self._dim, self.single_precision = len(start), graph.single_precision
         self._graphs: list[Function] = []
+        self._has_announced = False
 
         def function(outputs: list[Variable], *more: Variable, rowwise: bool = rowwise) -> Function:
             inputs = [graph.position, *more, *graph.context]
             example = [start] * (1 + len(more)) + list(context)
             made = Function(
-                graph.model, inputs, outputs, example, compile_kwargs, rowwise, graph.is_plain
+                graph.model,
+                inputs,
+                outputs,
+                example,
+                compile_kwargs,
+                rowwise,
+                graph.is_plain,
+                self._announce,
             )
             self._graphs.append(made)
             return made
@@ -77,6 +85,11 @@ class Derivatives:
             break
         if notices:
             _log.info(" ".join(notices))
+
+    def _announce(self) -> None:
+        if not self._has_announced:
+            logging.getLogger("pymc_ssvn.compile").info("SSVN is compiling the model.")
+        self._has_announced = True
 
     def refresh(self) -> None:
         """Trace the functions again, after the data have changed."""

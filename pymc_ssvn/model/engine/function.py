@@ -1,6 +1,6 @@
 """One graph, and the choice between its two engines."""
 
-import logging
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -20,8 +20,6 @@ from pymc_ssvn.model.graph.data import data_in
 from pymc_ssvn.model.graph.ops import needs_compiler, nodes_in, opaque_nodes
 from pymc_ssvn.model.graph.rewrites import lowered, stabilised
 
-COMPILING = "SSVN is compiling the model."
-
 
 class Function:
     """Evaluates a graph with NumPy, unless it is `plain` or will not vectorise.
@@ -38,9 +36,11 @@ class Function:
         compile_kwargs: dict[str, Any],
         rowwise: bool,
         plain: bool,
+        on_compiling: Callable[[], None],
     ) -> None:
         self._model, self._inputs, self._outputs = model, inputs, outputs
         self._example, self._compile_kwargs = example, compile_kwargs
+        self._on_compiling = on_compiling
         self._is_opaque = bool(opaque_nodes(outputs))
         self._rowwise = rowwise or self._is_opaque
         self.vectorised: Vectorised | None = None
@@ -66,7 +66,7 @@ class Function:
 
     def compiled(self, **defaults: Any) -> Compiled:
         if self._compiled is None:
-            logging.getLogger("pymc_ssvn.compile").info(COMPILING)
+            self._on_compiling()
             with self._model:  # PyMC reads `check_bounds` from the model in context
                 function = Compiled(self._inputs, self._outputs, **defaults | self._compile_kwargs)
             if not self._is_opaque:  # so that Numba compiles now, and not in each chain's process

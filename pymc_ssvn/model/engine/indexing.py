@@ -78,7 +78,8 @@ def _scatter_by_step(node: Apply, x: Any, y: Any, indices: tuple) -> Batch:
     y_shape = (1,) * (len(shape_of(numbers)) - len(shape_of(y))) + shape_of(y)
 
     def scattered(x: Array, y: Array, numbers: Index) -> Array:
-        result, places = np.empty((len(numbers), x.shape[1]), dtype), (slice(None), numbers[0])
+        places: Any = slice(None), numbers[0]
+        result = np.empty((len(numbers), x.shape[1]), dtype)
         result[...], y = x, y.reshape(len(y), *y_shape)
         if node.op.set_instead_of_inc:
             result[places] = y

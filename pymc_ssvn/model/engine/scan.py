@@ -84,7 +84,7 @@ class Loop:
         """Take the sequences, the buffers of the outputs with a past, and the fixed inputs."""
         remaining = iter(arguments)
         sequences = [_by_step(next(remaining)) for _ in range(self.n_sequences)]
-        buffers = [
+        buffers: list[list[Any]] = [
             _by_step(next(remaining)) if x.reads else [None] * x.initial for x in self.outputs
         ]
         fixed = list(remaining)

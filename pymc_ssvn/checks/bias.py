@@ -1,0 +1,64 @@
+"""Measures the bias of approximate draws by Stein's identity, with no exact draws to compare.
+
+On each axis, with g the gradient of logp, exact draws give g a mean of 0 and -(x - mean) g a mean
+of 1. On a normal posterior the first is minus the draws' shift over its variance, and the second
+is the ratio of their variance to its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_ssvn.chain.mixing import autocorrelation_times
+from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.core.linalg import TINY
+
+LARGE_WIDTH, LARGE_SHIFT = 1.25, 0.3  # as a ratio either way, and in standard deviations
+SURE = 3  # standard errors, by which a bias must exceed those
+FEWEST_ITERATIONS = 20  # for a standard error to mean anything
+
+
+class Bias(NamedTuple):
+    """The draws' width over the posterior's and their shift in its widths, on the worst `axis`."""
+
+    width_ratio: float
+    mean_shift: float
+    axis: int
+    is_large: bool
+
+
+class BiasMeter:
+    """Keeps the means over an ensemble, iteration after iteration."""
+
+    def __init__(self) -> None:
+        self._means: list[Array] = []
+
+    def __len__(self) -> int:
+        return len(self._means)
+
+    def add(self, points: Points) -> None:
+        if not self._means:
+            self._origin = points.position.mean(axis=0)  # so that nothing cancels
+        x, g = points.position - self._origin, points.gradient
+        self._means.append(np.mean([x, x * x, g, x * g], axis=1))
+
+    def estimate(self) -> Bias:
+        x, squares, g, products = np.swapaxes(self._means, 0, 1)
+        spread = np.sqrt(np.abs(squares.mean(axis=0) - x.mean(axis=0) ** 2))
+        ratios = x.mean(axis=0) * g - products
+        ratio, ratio_error = _mean_and_error(ratios)
+        shift, shift_error = _mean_and_error(-g * spread / np.sqrt(np.maximum(ratio, 1)))
+        # How large each is at the least, as a share of what counts as large.
+        nearest = np.clip(1, ratio - SURE * ratio_error, ratio + SURE * ratio_error)
+        size = np.maximum(
+            np.abs(np.log(np.maximum(nearest, TINY))) / (2 * np.log(LARGE_WIDTH)),
+            (np.abs(shift) - SURE * shift_error) / LARGE_SHIFT,
+        )
+        axis, is_long = int(size.argmax()), len(self) >= FEWEST_ITERATIONS
+        width = float(np.sqrt(max(ratio[axis], 0)))
+        return Bias(width, float(shift[axis]), axis, bool(size[axis] > 1 and is_long))
+
+
+def _mean_and_error(series: Array) -> tuple[Array, Array]:
+    times = np.fmax(autocorrelation_times(series[:, None]), 1)
+    return series.mean(axis=0), np.sqrt(series.var(axis=0) * times / len(series))
