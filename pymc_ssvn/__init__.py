@@ -17,7 +17,7 @@ from pymc_ssvn.plots import plot_ensemble, plot_moments, plot_pp
 from pymc_ssvn.step import SSVN
 from pymc_ssvn.thinning import stein_thin
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "SSVN",
     "as_default",

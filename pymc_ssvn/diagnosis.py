@@ -24,9 +24,9 @@ UNVOUCHED = (
 )
 INTERACTING = "The particles interact, so R-hat and the effective sample size do not apply to them."
 MEASURED_BIAS = (
-    "The bias is largest along {name!r}. By Stein's identity the draws there are {width:.2f} times "
-    "as wide as the posterior, and {shift:.2f} of its standard deviations off centre. Those "
-    "figures hold for a normal posterior; with heavy tails or a funnel, errors can be far larger."
+    "The bias is largest along {name!r}, where the draws seem {width:.3g} times as wide as the "
+    "posterior, and {shift:.2g} of its standard deviations off centre. That is read from the "
+    "gradients at the draws, by Stein's identity, and is rough unless the posterior is near normal."
 )
 OTHER_STEP_ADVICE = (
     "No option of SSVN will help {names}. If it is discrete, sum it out, with pm.Mixture or "
@@ -117,6 +117,8 @@ def diagnose(idata: ArviZData) -> Diagnosis:
         troubles.LEAST_ESS * draws.sizes["chain"],
         troubles.advised(troubles.REPARAMETERIZE, situation),
     )
+    if Trouble.APPROXIMATE in reading.recorded_troubles(idata, made):
+        mixing = troubles.EXACT_INSTEAD
     slow = {name for x, name in rhats if x > LARGEST_RHAT}
     slow |= {name for x, name in sizes if x < least}
     if others := sorted(slow & _sampled_by_others(idata, made)):

@@ -138,9 +138,9 @@ def test_the_file_may_be_deleted_as_advised(tmp_path):
     assert stored_calls(tmp_path / "run.db") > 0
 
 
-@pytest.mark.parametrize("name", ["v1.sqlite", "v1_witnesses.sqlite"])
+@pytest.mark.parametrize("name", ["v1.sqlite", "v1_witnesses.sqlite", "v1_2e30265.sqlite"])
 def test_a_checkpoint_of_a_release_keeps_its_calls(name, tmp_path):
-    """They were written at commits 2082af5 and 482eaae."""
+    """They were written at commits 2082af5, 482eaae and 2e30265."""
     path = shutil.copy(Path(__file__).parent / "stored" / name, tmp_path)
     calls = set(sqlite3.connect(path).execute("SELECT * FROM calls"))
     model = model_of(BlackBox(lambda x: -x @ x), dim=1)

@@ -32,19 +32,30 @@ def test_the_corrections_remove_the_bias_in_any_units(normal, correction):
     assert z > LIMIT if correction is None else abs(z) < LIMIT
 
 
-@pytest.mark.parametrize(("n_particles", "is_large"), [(3, True), (60, False)])
-def test_the_bias_is_measured(normal, n_particles, is_large, caplog):
+def test_the_bias_is_measured(normal, caplog):
     pm.set_data({"unit": np.ones(DIM)}, model=normal)
-    options = {"n_particles": n_particles, "random_seed": shifted(1), "progressbar": False}
-    idata = sample_particles(3000 // n_particles + 200, tune=100, model=normal, **options)
+    idata = sample_particles(
+        n_particles=30, model=normal, random_seed=shifted(1), progressbar=False
+    )
     widths = idata.posterior["x"].values.std(axis=(0, 1))
     measured = idata.sample_stats["width_ratio"].max().item()
     assert np.abs(widths / measured - 1).min() < 1e-6  # the identity is exact for a normal
     report = diagnose(idata)
-    assert not report.ok
-    assert f"{measured:.2f} times" in " ".join(str(report).split())
-    assert ("large bias along 'x'" in report.problems[0]) == is_large
-    assert caplog.text.count("large bias") == is_large
+    assert ["approximate" in problem for problem in report.problems] == [True]
+    assert f"{measured:.3g} times" in " ".join(str(report).split())
+    assert "large bias" not in caplog.text
+
+
+def test_a_robust_regression_that_is_far_too_wide_is_warned_of(caplog):
+    x = np.linspace(-0.8, 0.8, 20)
+    y = 1.2 * x + generator(5).normal(0, 0.08, 20)
+    y[[0, 1, 18, 19]] = 0.8, 0.7, -0.1, -0.2
+    with pm.Model():
+        line = pm.Normal("level", 0, 10) + pm.Normal("slope", 0, 10) * x
+        pm.StudentT("y", nu=pm.InverseGamma("nu", 1, 1), mu=line, sigma=0.08, observed=y)
+        idata = sample_particles(n_particles=50, random_seed=shifted(1), progressbar=False)
+    assert caplog.text.count("large bias") == 1
+    assert "large bias" in diagnose(idata).problems[0]
 
 
 def test_a_collapsed_scale_is_warned_of():
@@ -53,7 +64,7 @@ def test_a_collapsed_scale_is_warned_of():
         pm.Normal("y", effects, 1, observed=generator(0).normal(0, 1.1, 20))
     idata = sample(model, SSVN(model=model, correction=None), draws=200)
     assert ["large bias" in message for message in warnings_of(idata)] == [True, True]
-    assert "Stein's identity" in str(diagnose(idata))
+    assert "times as wide" in " ".join(str(diagnose(idata)).split())
 
 
 def test_it_says_once_that_it_is_approximate(regression, caplog):

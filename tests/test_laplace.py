@@ -122,5 +122,5 @@ def test_trajectories_carry_a_large_model_that_has_no_scales():
     idata = sample(model, SSVN(model=model))
     assert_follows(idata.posterior["steps"][..., ::15], stats.gumbel_r())
     assert method_of(idata) is Method.HMC
-    assert "chose Hamiltonian Monte Carlo" in str(diagnose(idata))
+    assert "made by Hamiltonian Monte Carlo" in str(diagnose(idata))
     assert not [problem for problem in diagnose(idata).problems if "Chain" in problem]

@@ -67,11 +67,12 @@ class Tilted(Target):
 def test_secants_reach_the_top_and_a_whole_hessian_gives_its_volume():
     optimiser = ByHessians(target := Tilted(12))
     ends = optimiser.optimise(generator(1).normal(size=(16, 12)))
-    assert np.median(ends.logp) > -1
+    assert np.median(ends.logp) > -12 / 2  # as high as a typical draw, from a million below
     assert target.calls < 16 * 100 * 2 * 12
-    [curvature] = optimiser.polish(ends.heaviest).curvature
+    top = optimiser.polish(ends.heaviest)
+    assert top.logp.item() > -0.1
     exact = np.linalg.slogdet(target.whiten @ target.whiten.T)[1]
-    assert np.linalg.slogdet(curvature)[1] == pytest.approx(exact, abs=0.5)
+    assert np.linalg.slogdet(top.curvature[0])[1] == pytest.approx(exact, abs=0.5)
 
 
 def two_spots(x):

@@ -115,7 +115,7 @@ def test_a_funnel_in_a_compound_step(moves):
         log_scale = pm.Normal("log_scale", 0, 1.5)
         pm.Normal("x", 0, pt.exp(log_scale), shape=4)
         pm.Normal("shifted", pm.Bernoulli("k", 0.3))
-    idata = sample(model, SSVN(model=model, moves=moves), draws=600 if moves == "mixture" else 4000)
+    idata = sample(model, SSVN(model=model, moves=moves), draws=600 if moves == "mixture" else 8000)
     assert (
         idata.sample_stats["chain_kind"] == (Method.HMC if moves == "auto" else Method.MIXTURE)
     ).all()

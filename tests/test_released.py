@@ -41,6 +41,7 @@ API = {
     "plots.plot_moments": ("idata reference", "var_names"),
     "plots.plot_ensemble": ("idata", ""),
 }
+# Those of the latest release, commit 2e30265. The arguments above include its own.
 STATS = (
     "lp jump_acceptance local_acceptance n_logp n_grad n_hessian draws_since_move n_divergent "
     "log_excess log_mean_weight ensemble_lp pool_size pool_efficiency pool_thin_mass warning "
@@ -69,14 +70,14 @@ def test_stat_names(regression, regression_step):
 
 @pytest.fixture(scope="module")
 def stored_model():
-    """The stored runs are 2 chains of 300 draws, from commits 84b47a2, 2082af5 and 482eaae."""
+    """The runs are 2 chains of 300 draws, from commits 84b47a2, 2082af5, 482eaae, 2e30265."""
     with pm.Model() as model:
         pm.Poisson("counts", pm.Gamma("rate", 2, 1), observed=[1, 0, 2])
     return model
 
 
 @pytest.mark.parametrize(
-    "name", ["v1_pymc6.zarr.zip", *(f"v{n}_pymc{line}.nc" for n in (1, 2, 3) for line in (5, 6))]
+    "name", ["v1_pymc6.zarr.zip", *(f"v{n}_pymc{line}.nc" for n in (1, 2, 3, 4) for line in (5, 6))]
 )
 def test_a_stored_result_opens(name, stored_model, tmp_path):
     if name.endswith(".nc"):
@@ -101,6 +102,11 @@ def test_a_stored_result_opens(name, stored_model, tmp_path):
     assert said in " ".join(str(report).split())
     more = sample(stored_model, SSVN(model=stored_model, init=idata))
     assert_follows(more.posterior["rate"], stats.gamma(5, scale=1 / 4))
+
+
+@pytest.mark.parametrize("line", [5, 6])
+def test_no_statistic_of_the_latest_release_is_left_out_above(line):
+    assert set(az.from_netcdf(STORED / f"v4_pymc{line}.nc").sample_stats) <= set(STATS.split())
 
 
 def test_the_citation_has_this_version():

@@ -184,7 +184,7 @@ def test_skewed_modes_in_24_dimensions_get_their_weights():
         u = pt.stack([x - 4, -(x @ rotation + 4) / 0.7])
         terms = (u - pt.exp(u)).sum(axis=1) + np.log([0.3, 0.7 / 0.7**24])
         pm.Potential("modes", pt.logsumexp(terms) - pm.logp(pm.Normal.dist(0, 10), x).sum())
-    idata = sample(model)
+    idata = sample(model, draws=2500)
     assert_probability(idata.posterior["x"].sum(axis=2) > 55, 0.3, least_ess=1000)
     evidence = log_evidence(idata)
     assert abs(evidence.value) < LIMIT * evidence.se

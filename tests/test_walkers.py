@@ -47,8 +47,8 @@ def test_arviz_gets_its_usual_statistics(whole):
     found = whole.sample_stats
     kinetic = (found["energy"] + found["lp"]).values
     assert np.median(kinetic) == pytest.approx(stats.gamma(80 / 2).median(), abs=1)
-    assert found["acceptance_rate"].mean() == pytest.approx(
-        found["local_acceptance"][:, -1].mean(), abs=0.05
+    assert found["acceptance_rate"].mean().item() == pytest.approx(
+        found["local_acceptance"][:, -1].mean().item(), abs=0.05
     )
     assert 0.8 < found["n_steps"].sum() / found["n_grad"].sum() <= 1
     assert (found["step_size"] > 0).all()

@@ -15,7 +15,7 @@ from rich.text import Text
 from pymc_ssvn.core.problem import Method, Stage
 
 MOST_CHAINS = 256
-STAGE, METHOD, CALLS, ROUND, LAST_ROUND = FIELDS = range(5)  # in each chain's row
+STAGE, METHOD, CALLS, THIS_ROUND, LAST_ROUND = FIELDS = range(5)  # in each chain's row
 
 
 class Status:
@@ -53,7 +53,7 @@ class Status:
         self.progress(0, 0)
 
     def progress(self, n_rounds: int, most: int) -> None:
-        self._row[ROUND], self._row[LAST_ROUND] = n_rounds, most
+        self._row[THIS_ROUND], self._row[LAST_ROUND] = n_rounds, most
 
     def add_calls(self, n: int) -> None:
         self._calls += n

@@ -3,6 +3,8 @@
 On each axis, with g the gradient of logp, exact draws give g a mean of 0 and -(x - mean) g a mean
 of 1. On a normal posterior the first is minus the draws' shift over its variance, and the second
 is the ratio of their variance to its own.
+
+The identity cannot see particles that are stranded in a minor mode, so those are looked for too.
 """
 
 from typing import NamedTuple
@@ -12,6 +14,7 @@ import numpy as np
 from pymc_ssvn.chain.mixing import autocorrelation_times
 from pymc_ssvn.core.interface import Array, Points
 from pymc_ssvn.core.linalg import TINY
+from pymc_ssvn.modes.optima import CONTENDING
 
 LARGE_WIDTH, LARGE_SHIFT = 1.25, 0.3  # as a ratio either way, and in standard deviations
 SURE = 3  # standard errors, by which a bias must exceed those
@@ -32,6 +35,8 @@ class BiasMeter:
 
     def __init__(self) -> None:
         self._means: list[Array] = []
+        self._sums: Array | float = 0.0  # for each particle
+        self._logp: Array | float = 0.0
 
     def __len__(self) -> int:
         return len(self._means)
@@ -41,8 +46,27 @@ class BiasMeter:
             self._origin = points.position.mean(axis=0)  # so that nothing cancels
         x, g = points.position - self._origin, points.gradient
         self._means.append(np.mean([x, x * x, g, x * g], axis=1))
+        self._sums, self._logp = self._sums + np.array([x, x * x, g * g]), self._logp + points.logp
 
     def estimate(self) -> Bias:
+        stranded = self._of_stranded() if len(self) >= FEWEST_ITERATIONS else None
+        return stranded if stranded is not None and stranded.is_large else self._by_stein()
+
+    def _of_stranded(self) -> Bias | None:
+        """Compare all the particles with those that have some probability around them."""
+        x, squares, precision = np.divide(self._sums, len(self))
+        log_mass = self._logp / len(self) - np.log(precision + TINY).sum(axis=1) / 2
+        is_kept = log_mass > np.quantile(log_mass, 0.75) - CONTENDING - x.shape[1] ** 0.5
+        if is_kept.all():
+            return None
+        mean, kept_mean = x.mean(axis=0), x[is_kept].mean(axis=0)
+        unit = np.sqrt(np.abs(squares[is_kept].mean(axis=0) - kept_mean**2)) + TINY
+        ratio = np.sqrt(np.abs(squares.mean(axis=0) - mean**2)) / unit
+        axis = int(ratio.argmax())
+        shift = (mean - kept_mean)[axis] / unit[axis]
+        return Bias(float(ratio[axis]), float(shift), axis, bool(ratio[axis] > LARGE_WIDTH))
+
+    def _by_stein(self) -> Bias:
         x, squares, g, products = np.swapaxes(self._means, 0, 1)
         spread = np.sqrt(np.abs(squares.mean(axis=0) - x.mean(axis=0) ** 2))
         ratios = x.mean(axis=0) * g - products

@@ -50,7 +50,8 @@ class VisitCheck:
         n_switches, n_if_independent = np.count_nonzero(np.diff(labels)), n - seen @ seen / n
         time = max(2 * n_if_independent / n_switches - 1, 2) if n_switches else 2
         shortfall = (due - seen) * (seen < LEAST_VISITED * due)
-        return int(shortfall.argmax()) if shortfall.max() > MISSED_VISITS * time else None
+        limit = MISSED_VISITS + np.log(len(weights) / 2)  # one of many may fall short by chance
+        return int(shortfall.argmax()) if shortfall.max() > limit * time else None
 
 
 def _telling_axis(modes: Modes, mode: int, particles: Array) -> int:

@@ -83,8 +83,9 @@ class History:
 
     def mode_weights(self, modes: Modes) -> Array:
         """Weigh the modes by importance sampling, which is sound for those that it reaches."""
-        labels = modes.assign(np.concatenate([cycle.samples for cycle in self._latest]))
-        shares = np.concatenate([cycle.shares for cycle in self._latest])
+        cycles = list(self.cycles)[-1 - self.n_cycles // 2 :]
+        labels = modes.assign(np.concatenate([cycle.samples for cycle in cycles]))
+        shares = np.concatenate([cycle.shares for cycle in cycles])
         return np.bincount(labels, shares, len(modes)) / shares.sum()
 
     def is_ready(self, is_informed: bool, is_patient: bool, is_costly: bool) -> bool:

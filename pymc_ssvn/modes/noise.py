@@ -10,6 +10,7 @@ from pymc_ssvn.modes.optima import CONTENDING, Optima
 def is_noise(target: Target, optima: Optima) -> Mask:
     """Find where logp jumps again and again between nearby floats. A true step jumps once."""
     nudge = np.minimum(ROUNDING * np.abs(optima.position), optima.sharpness**-0.5 / 20)
+    nudge = np.maximum(nudge, 4 * np.spacing(np.abs(optima.position)))  # noise looks very sharp
     nudge[~optima.finite] = np.nan  # which costs no call
     nearby = [target.logp(optima.position + n * nudge) for n in (-2, -1, 1, 2)]
     jumps = np.abs(np.diff([*nearby[:2], optima.logp, *nearby[2:]], axis=0))
