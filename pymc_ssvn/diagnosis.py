@@ -108,7 +108,7 @@ def diagnose(idata: ArviZData) -> Diagnosis:
         float(np.nanmedian(reading.sampler_stat(idata, "pool_efficiency")[made])),
         largest(idata, "n_divergent", made),
     )
-    findings = _chain_troubles(idata, made, situation) + _missed_modes(idata, made, situation)
+    findings = _chain_troubles(idata, made, situation) + _missed_modes(idata, made)
 
     draws = _common_draws(posterior, made)
     rhats, sizes = convergence(draws)
@@ -196,14 +196,10 @@ def _chain_troubles(idata: ArviZData, made: Mask, situation: Situation) -> list[
     ]
 
 
-def _missed_modes(idata: ArviZData, made: Mask, situation: Situation) -> list[tuple[str, str]]:
-    return [
-        (
-            f"The mode that the chain lacks is near {place}.",
-            troubles.advised(troubles.FEWER_MODES, situation),
-        )
-        for place in _places(idata, made, "missed")
-    ]
+def _missed_modes(idata: ArviZData, made: Mask) -> list[tuple[str, str]]:
+    _, advice = troubles.DESCRIPTIONS[Trouble.UNVISITED]
+    places = _places(idata, made, "missed")
+    return [(f"The mode that the chain lacks is near {place}.", advice) for place in places]
 
 
 def _places(idata: ArviZData, made: Mask, prefix: str) -> list[str]:

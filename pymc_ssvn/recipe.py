@@ -18,10 +18,11 @@ from pymc_ssvn.laplace import tuning as laplace
 from pymc_ssvn.method import Tuned
 from pymc_ssvn.mixture import tuning as mixture
 from pymc_ssvn.modes.affine import MOST_MODES
+from pymc_ssvn.modes.black_box import BlackBoxSearch
 from pymc_ssvn.modes.modes import Modes
 from pymc_ssvn.modes.optima import CONTENDING
 from pymc_ssvn.modes.optimisers import ByGradients, ByHessians
-from pymc_ssvn.modes.search import find_modes, n_newton_starts
+from pymc_ssvn.modes.search import Search, n_newton_starts
 
 # Dimensions, for Hessians and so for the mixture. With no gradient there is nothing better.
 MOST_WITH_GRADIENT, MOST_WITHOUT_GRADIENT = 64, 200
@@ -112,11 +113,12 @@ def _search(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Modes,
     if has_funnel or not _affords_hessians(problem):
         explored, n_screened = hmc.explore(problem, rng)
         first = explored.particles.position, n_screened
-        modes = find_modes(problem, _holding_funnels(problem, explored), first, rng)
+        modes = Search(problem, _holding_funnels(problem, explored), first, rng).run()
     else:
         first = problem.starts(n_newton_starts(problem))
         optimiser = ByHessians(target, np.ptp(first[0], axis=0) + TINY)
-        modes = find_modes(problem, optimiser, first, rng)
+        kind = Search if target.has_gradient or problem.prior is None else BlackBoxSearch
+        modes = kind(problem, optimiser, first, rng).run()
     problem.on_found(modes.peaks.position)
     if len(problem.angles):
         optima = modes.optima

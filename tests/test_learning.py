@@ -63,6 +63,9 @@ class Tilted(Target):
         self.calls += len(position)
         return -((position @ self.whiten) ** 2).sum(axis=1) / 2
 
+    def at(self, x):
+        return self.logp(x[None]).item()
+
 
 def test_secants_reach_the_top_and_a_whole_hessian_gives_its_volume():
     optimiser = ByHessians(target := Tilted(12))
@@ -82,7 +85,7 @@ def two_spots(x):
 @pytest.mark.parametrize(
     ("likelihood", "n_climbs", "least", "most", "is_ok"),
     [
-        (lambda x: -x @ x, None, 0.1, 1, True),  # one mode keeps its short search
+        (lambda x: -x @ x, None, 0, 0.03, True),  # where starts are cheap
         (two_spots, None, 0, 0.03, True),
         (two_spots, 20, 0.03, 1, False),
     ],
@@ -93,6 +96,12 @@ def test_a_black_box_with_several_modes_is_searched_on(likelihood, n_climbs, lea
     idata = sample(model, SSVN(model=model, n_climbs=n_climbs))
     assert least < idata.sample_stats["missable_share"].max() < most
     assert any("`n_climbs`" in advice for advice in diagnose(idata).advice) != is_ok
+
+
+def test_one_mode_keeps_its_short_search_where_starts_are_dear():
+    with pm.Model() as model:
+        pm.Potential("data", BlackBox(Tilted(10).at)(pm.Normal("x", shape=10)))
+    assert sample(model, draws=10).sample_stats["n_climbs"].max() < 20
 
 
 def test_a_thin_sheet_that_runs_into_its_bounds():

@@ -13,7 +13,7 @@ from pymc_ssvn.core.problem import Problem, Settings
 from pymc_ssvn.modes import joining
 from pymc_ssvn.modes.jumps import ModeJump
 from pymc_ssvn.modes.optimisers import ByGradients
-from pymc_ssvn.modes.search import find_modes
+from pymc_ssvn.modes.search import Search
 from tests.black_boxes import BlackBox
 from tests.checks import LIMIT, assert_follows, assert_probability, sample, warnings_of
 from tests.seeds import generator
@@ -218,7 +218,7 @@ def missed_and_bound(seed):
     settings = Settings(2, None, n_climbs=30, is_search_wide=False)
     problem = Problem(target, 3, settings, starts, prior=lambda n: (starts(n)[0], n))
     optimiser = ByGradients(target, np.full(3, 0.5), np.full(3, 0.002), NO_AXES)
-    modes = find_modes(problem, optimiser, starts(2), rng)
+    modes = Search(problem, optimiser, starts(2), rng).run()
     is_found = np.isin(target.basins(starts(4000)[0]), target.basins(modes.optima.position))
     return 1 - is_found.mean(), modes.search.missable_share
 

@@ -28,7 +28,7 @@ from pymc_ssvn.modes.jumps import mode_jumps
 from pymc_ssvn.modes.modes import Modes
 from pymc_ssvn.modes.optima import CONTENDING
 from pymc_ssvn.modes.optimisers import ByHessians
-from pymc_ssvn.modes.search import find_modes
+from pymc_ssvn.modes.search import Search
 from pymc_ssvn.modes.starts import NoFiniteStartError, representatives
 
 STEP_COUNTS = (1, 2, 4, 8, 16)  # of the residual's trajectory, tried in turn
@@ -164,7 +164,7 @@ def _begin(
         earlier=None if problem.earlier is None else problem.earlier[:, axes],
         hierarchy=Hierarchy(),
     )
-    modes = find_modes(inner, ByHessians(marginal), (starts[:, axes], 0), rng)
+    modes = Search(inner, ByHessians(marginal), (starts[:, axes], 0), rng).run()
     return marginal, Adaptation(inner, modes, Learner(marginal, len(axes)), rng)
 
 

@@ -26,14 +26,13 @@ CALLS_PER_PARTICLE = 32  # in each Newton step of the first round
 STARTS_FACTOR = 4  # by which the first starts may outnumber the particles, or the reverse
 EIGEN_COST = 600  # for each entry of a Hessian, in the factorisations of one Newton step
 MOST_ROUNDS = 4  # each doubles the starts so far
-BLACK_BOX_BOUND = 0.03  # on the prior that leads to an unknown mode, once there are several
-THOROUGH = 300  # prior draws, which bring that bound to about 1%
+THOROUGH = 300  # prior draws, which leave about 1% of the prior that could lead to an unknown mode
 UNSEEN = 0.01  # the share, of the starts or of the probability, that may lie in rare modes
 
 
 def n_newton_starts(problem: Problem) -> int:
     """Count the first round's starts, which are fewer as a Hessian is dearer."""
-    if not _is_wide(problem):
+    if not is_wide(problem):
         return problem.settings.n_particles
     n, target, dim = _n_by_calls(problem), problem.target, problem.dim
     if target.has_gradient and problem.prior is not None:  # L-BFGS does the rest
@@ -44,41 +43,7 @@ def n_newton_starts(problem: Problem) -> int:
     return n
 
 
-def find_modes(
-    problem: Problem,
-    optimiser: Optimiser,
-    first: tuple[Array, int],
-    rng: np.random.Generator,
-) -> Modes:
-    """Search until a round leaves nothing in doubt, or no more rounds could do that.
-
-    `first` are the first starts, and how many points were screened for them.
-    """
-    search = _Search(problem, optimiser, first, rng)
-    census = search.census()
-    if not _is_wide(problem):
-        return search.modes(census, is_unfinished=False)
-    if problem.target.has_gradient or problem.prior is None:
-        for number in range(1, MOST_ROUNDS):
-            if census.is_complete:
-                break
-            problem.progress(number + 1, MOST_ROUNDS)
-            census = search.another_round(census)
-            if census.is_endless:
-                break
-        return search.modes(census, census.lonely_share > NOTICEABLE_MASS)
-    # A black box's calls are dear, so bumps of no weight do not prolong its search.
-    for number in range(1, most := 2 * MOST_ROUNDS + 1):
-        if census.rare_share <= UNSEEN and not census.is_open:
-            break
-        problem.progress(number + 1, most)
-        census = search.black_box_round(census)
-        if census.is_endless and census.record.n_prior_draws >= THOROUGH / 3:
-            break
-    return search.modes(census, census.lonely_share > NOTICEABLE_MASS or census.is_open)
-
-
-def _is_wide(problem: Problem) -> bool:
+def is_wide(problem: Problem) -> bool:
     return problem.settings.is_search_wide and problem.earlier is None
 
 
@@ -89,7 +54,7 @@ def _n_by_calls(problem: Problem) -> int:
     return int(np.clip(n * CALLS_PER_PARTICLE // calls, n // STARTS_FACTOR + 1, STARTS_FACTOR * n))
 
 
-class _Census(NamedTuple):
+class Census(NamedTuple):
     """The modes so far. What was seen rarely tells how much was not seen at all (Good-Turing)."""
 
     record: SearchRecord
@@ -103,11 +68,6 @@ class _Census(NamedTuple):
     chance_of_new: float  # the share of starts that were alone in reaching their peak
 
     @property
-    def is_open(self) -> bool:
-        """Whether there are several modes, and much of the prior could lead to more."""
-        return len(self.centres) > 1 and self.record.missable_share >= BLACK_BOX_BOUND
-
-    @property
     def is_endless(self) -> bool:
         """Whether most of the probability is spread over modes that one start alone has reached."""
         return bool(self.lonely_share > 1 / 2 > self.shares.max())
@@ -117,8 +77,11 @@ class _Census(NamedTuple):
         return not self.has_grown and max(self.rare_share, self.chance_of_new) <= UNSEEN
 
 
-class _Search:
-    """A search in progress, which makes its first round when it is made."""
+class Search:
+    """A search in progress, which makes its first round when it is made.
+
+    `first` are the first starts, and how many points were screened for them.
+    """
 
     def __init__(
         self,
@@ -127,7 +90,7 @@ class _Search:
         first: tuple[Array, int],
         rng: np.random.Generator,
     ) -> None:
-        self._problem, self._optimiser, self._rng = problem, optimiser, rng
+        self.problem, self.optimiser, self._rng = problem, optimiser, rng
         necks = np.intersect1d(problem.hierarchy.funnel_scales, problem.hierarchy.positives)
         self.basins = Basins(optimiser, problem.angles, necks[:0] if optimiser.n_held else necks)
         self.record = SearchRecord(first[1], len(first[0]), n_held=optimiser.n_held)
@@ -135,26 +98,40 @@ class _Search:
         self.basins.add(optimiser.optimise(first[0], carefully=False))
         if not len(self.basins.links):
             raise starts.NoFiniteStartError
-        self._start_from_prior()
+        self.start_from_prior()
 
-    def another_round(self, last: _Census) -> _Census:
+    def run(self) -> Modes:
+        """Search until a round leaves nothing in doubt, or no more rounds could do that."""
+        census = self.census()
+        if not is_wide(self.problem):
+            return self.modes(census, is_unfinished=False)
+        for number in range(1, MOST_ROUNDS):
+            if census.is_complete:
+                break
+            self.problem.progress(number + 1, MOST_ROUNDS)
+            census = self.another_round(census)
+            if census.is_endless:
+                break
+        return self.modes(census, is_unfinished=census.lonely_share > NOTICEABLE_MASS)
+
+    def another_round(self, last: Census) -> Census:
         """Double the starts. Half lie among the known modes, where more tend to be."""
         n, n_old = self.record.n_starts, len(self.basins.links)
         n_among = n // 2 if len(last.centres) > 1 else 0
-        position, n_screened = self._problem.starts(n - n_among)
-        self._add_starts(np.vstack([position, self._among(last.centres, n_among)]), n_screened)
+        position, n_screened = self.problem.starts(n - n_among)
+        self.add_starts(np.vstack([position, self.among(last.centres, n_among)]), n_screened)
         if last.rare_share > UNSEEN:
-            self._start_from_prior()
+            self.start_from_prior()
         return self.census(n_old)
 
-    def census(self, n_old: int = 0) -> _Census:
+    def census(self, n_old: int = 0) -> Census:
         optima, labels = self.basins.tally()
         peaks = optima[heaviest_rows(optima, labels)]
         seen = np.bincount(labels, self.basins.sightings)
         shares, first_rows = softmax(peaks.log_mass), np.unique(labels, return_index=True)[1]
         is_heavy, n = shares > UNSEEN**2, self.record.n_starts + self.record.n_prior_draws
         is_lonely, matters = seen == 1, shares > TOLERATED_MASS
-        return _Census(
+        return Census(
             self.record._replace(n_lost=self.record.n_lost + int(np.sum(is_lonely & matters))),
             optima,
             labels,
@@ -166,7 +143,7 @@ class _Search:
             chance_of_new=np.sum(peaks.converged & is_lonely) / n,
         )
 
-    def modes(self, census: _Census, is_unfinished: bool) -> Modes:
+    def modes(self, census: Census, is_unfinished: bool) -> Modes:
         """List the modes, without the optima that are negligible in both height and mass."""
         kept = census.optima.within()
         optima, labels = census.optima[kept], np.unique(census.labels[kept], return_inverse=True)[1]
@@ -177,68 +154,31 @@ class _Search:
         )
         return Modes(optima, labels, softmax(peaks.log_mass), record)
 
-    def black_box_round(self, last: _Census) -> _Census:
-        """Add prior draws, as they give the bound, and starts among all the high optima.
-
-        The two kinds together stop at `THOROUGH`, unless the bound needs more.
-        """
-        record, n_more = last.record, 0
-        if last.rare_share > UNSEEN:
-            n_more = min(record.n_starts, (THOROUGH - record.n_starts - record.n_prior_draws) // 2)
-        wanted = min(record.draws_for(BLACK_BOX_BOUND), THOROUGH) if last.is_open else 0
-        n_prior = max(n_more, min(wanted - record.n_prior_draws, THOROUGH // 3))
-        if n_prior > 0 and not self._problem.settings.n_climbs:
-            self._start_from_prior(n_prior)
-        peaks = (last := self.census()).optima[heaviest_rows(last.optima, last.labels)]
-        if n_more > 0 and last.rare_share > UNSEEN:
-            high = peaks.position[peaks.within()]
-            if len(high) > 1:
-                self._add_starts(self._among(high, n_more))
-            else:
-                self._add_starts(*self._problem.starts(n_more))
-        return self.census()
-
-    def _among(self, centres: Array, n: int) -> Array:
+    def among(self, centres: Array, n: int) -> Array:
         """Screen points in a box around these centres, and pick `n` of them."""
         drawn = starts.around(centres, n * starts.SCREENED_PER_START, self._rng)
         self._count(n_screened=len(drawn))
-        return drawn[starts.local_bests(drawn, self._optimiser.target.logp(drawn), n, self._rng)]
+        return drawn[starts.local_bests(drawn, self.optimiser.target.logp(drawn), n, self._rng)]
 
-    def _add_starts(self, position: Array, n_screened: int = 0) -> None:
+    def add_starts(self, position: Array, n_screened: int = 0) -> None:
         if len(position):
-            self.basins.add(self._optimiser.optimise(position))
+            self.basins.add(self.optimiser.optimise(position))
         self._count(n_starts=len(position), n_screened=n_screened)
 
-    def _start_from_prior(self, n: int | None = None) -> None:
+    def start_from_prior(self, n: int | None = None) -> None:
         """Optimise from unscreened prior draws: `n`, or as many as the budget allows.
 
         Screening by logp would favour wide modes, as a narrow one's basin lies lower.
         """
-        problem, n = self._problem, n or self._problem.settings.n_climbs
-        if problem.prior is None or not (n or _is_wide(problem)):
+        problem, n = self.problem, n or self.problem.settings.n_climbs
+        if problem.prior is None or not (n or is_wide(problem)):
             return
-        if problem.target.has_gradient:
-            is_lost = self._roughly_from_prior(problem.prior, n)
-        else:
-            usual = int(np.clip(self.record.n_starts // 2, 1, FEWEST_PRIOR_STARTS))
-            draws = self._finite_prior_draws(problem.prior, n or usual)
-            if not len(draws):
-                return
-            is_lost = ~self.basins.place(self._optimiser.optimise(draws))
+        is_lost = self.from_prior(problem.prior, n)
         self._count(n_prior_draws=len(is_lost), n_lost=int(is_lost.sum()))
 
-    def _finite_prior_draws(self, prior: Prior, n: int) -> Array:
-        """Draw up to `n` points where logp is finite, as others would say nothing of the modes."""
-        draws, n_independent = prior(n * starts.SCREENED_PER_START)
-        found = draws[:0]
-        for batch in np.split(draws[:n_independent], range(n, n_independent, n)):
-            if len(found) < n:
-                found = np.vstack([found, batch[self._problem.target.logp(batch) > -np.inf]])
-        return found[:n]
-
-    def _roughly_from_prior(self, prior: Prior, n: int | None) -> Mask:
+    def from_prior(self, prior: Prior, n: int | None) -> Mask:
         """Optimise many prior draws by L-BFGS, and return which lead to no known mode."""
-        problem = self._problem
+        problem = self.problem
         n_searches = USUAL_CHAINS if problem.is_conditional else 1  # one for each chain
         each = problem.target.cost.point + 12 * QUICK.memory * problem.dim
         n_gradients = UNNOTICED / each / n_searches
@@ -256,7 +196,7 @@ class _Search:
         size = max(CACHE_SIZED // 2 // draws.shape[1], FEWEST_PRIOR_STARTS)
         best = self.basins.optima.heaviest
         batches = np.split(draws, range(size, len(draws), size))
-        return reduce(add, (self._optimiser.optimise_roughly(batch, best) for batch in batches))
+        return reduce(add, (self.optimiser.optimise_roughly(batch, best) for batch in batches))
 
     def _count(self, **more: int) -> None:
         totals = {name: getattr(self.record, name) + int(n) for name, n in more.items()}
