@@ -22,11 +22,10 @@ from pymc_ssvn.method import Tuned
 from pymc_ssvn.modes.affine import AffineMaps, InEachMode
 from pymc_ssvn.modes.joining import join_modes
 from pymc_ssvn.modes.jumps import mode_jumps
-from pymc_ssvn.modes.lbfgs import Results
 from pymc_ssvn.modes.modes import Modes
 from pymc_ssvn.modes.optima import CONTENDING
 from pymc_ssvn.modes.optimisers import ByGradients
-from pymc_ssvn.modes.valleys import joined_straight
+from pymc_ssvn.modes.valleys import joined_by_ridge, joined_straight
 
 N_ROUNDS = 16  # and up to as many again, while the particles keep to separate places
 OFTEN = 3  # arrivals of the particles in another mode
@@ -196,7 +195,7 @@ def _in_main_mode(
 
 def _are_lost(target: Target, modes: Modes, maps: AffineMaps, adaptation: Adaptation) -> Mask:
     """Find the particles in another mode, or in a bump too low to be listed as one."""
-    reached = _uphill(target, modes, adaptation.particles.position)
+    reached = _optimiser(target, modes).optimise_roughly(adaptation.particles.position, modes.peaks[:1])
     is_low = reached.logp < modes.peaks.logp[0] - CONTENDING
     return is_low | (maps.assign(reached.position) > 0)
 
@@ -204,24 +203,28 @@ def _are_lost(target: Target, modes: Modes, maps: AffineMaps, adaptation: Adapta
 def _basins(target: Target, modes: Modes, maps: AffineMaps, position: Array) -> tuple[Index, Mask]:
     """Find the mode above each position, as one beyond a border may only be in a long tail.
 
-    Also returns which of them truly lead to that mode's peak.
+    Also returns which of them truly lead to that mode's peak: straight, or along a ridge.
     """
     basins, is_sure = maps.assign(position), np.ones(len(position), dtype=bool)
-    if len(away := np.flatnonzero(basins)):
-        top = _uphill(target, modes, position[away])
-        basins[away] = maps.assign(top.position)
-        peaks = modes.peaks[basins[away]]
-        chord, heights = peaks.position - top.position, np.minimum(peaks.logp, top.logp)
-        is_sure[away] = joined_straight(target, top.position, chord, heights) | (basins[away] == 0)
+    if not len(away := np.flatnonzero(basins)):
+        return basins, is_sure
+    optimiser = _optimiser(target, modes)
+    top = optimiser.optimise_roughly(position[away], modes.peaks[:1])
+    basins[away] = maps.assign(top.position)
+    peaks = modes.peaks[basins[away]]
+    chord, heights = peaks.position - top.position, np.minimum(peaks.logp, top.logp)
+    is_sure[away] = joined_straight(target, top.position, chord, heights) | (basins[away] == 0)
+    if (is_bent := ~is_sure[away]).any():
+        lower = replace(peaks, position=top.position, logp=heights)[is_bent]
+        is_sure[away[is_bent]] = joined_by_ridge(optimiser, lower, peaks[is_bent], chord[is_bent])
     return basins, is_sure
 
 
-def _uphill(target: Target, modes: Modes, position: Array) -> Results:
-    """Optimise from these positions, with what the search held as in the main mode."""
-    peak = modes.peaks[:1]
-    unit = np.where(peak.sharpness[0] > 0, peak.sharpness[0] ** -0.5, 0)
-    optimiser = ByGradients(target, peak.position[0], unit, np.flatnonzero(unit == 0))
-    return optimiser.optimise_roughly(position, peak)
+def _optimiser(target: Target, modes: Modes) -> ByGradients:
+    """Make one that holds what the search held, as it is in the main mode."""
+    [sharpness], [position] = modes.peaks.sharpness[:1], modes.peaks.position[:1]
+    unit = np.where(sharpness > 0, sharpness**-0.5, 0)
+    return ByGradients(target, position, unit, np.flatnonzero(unit == 0))
 
 
 def _step_cost(problem: Problem) -> Cost:
