@@ -29,6 +29,7 @@ class Tuned:
     own_stats: TuningStats
     is_settled: bool  # or the run warns
     is_good: bool  # or the recipe goes on to another method
+    has_given_up: bool = False  # half way through tuning
     retune: Callable[[Walkers, int, np.random.Generator], "Tuned | None"] | None = None
 
     @cached_property

@@ -74,11 +74,11 @@ def _recipe(
             yield mixture.tune(problem, modes, rng, most_cycles=TRIAL_CYCLES)
         has_levels = explored is not None and len(problem.hierarchy.hyperparameters) > 0
         yield (by_hmc := hmc.tune(problem, modes, rng, explored, may_give_up=has_levels))
-        with suppress(laplace.UnsuitableError):
-            yield laplace.tune(
-                problem, modes, rng, by_hmc.particles, _most_products(problem, by_hmc)
-            )
-        if explored is not None and explored.n_rounds < hmc.N_ROUNDS:  # it gave up in vain
+        if by_hmc.has_given_up or by_hmc.modes.unjoined is None:  # its mode jumps are HMC's
+            with suppress(laplace.UnsuitableError):
+                most_products = _most_products(problem, by_hmc)
+                yield laplace.tune(problem, modes, rng, by_hmc.particles, most_products)
+        if by_hmc.has_given_up:
             yield hmc.tune(problem, modes, rng, explored)
         if fits and not is_small and (last := mixture.tune(problem, modes, rng, may_give_up=True)):
             yield replace(last, is_good=False)  # it must beat the others

@@ -106,6 +106,7 @@ def tune(
         _stats(adaptation),
         is_settled,
         is_good and is_settled,
+        has_given_up=adaptation.n_rounds < N_ROUNDS,
     )
     if problem.is_conditional:
         tuned = replace(tuned, plan=replace(plan, n_rounds=thinning_for(mixing.time)))
