@@ -196,7 +196,9 @@ def _in_main_mode(
 
 def _are_lost(target: Target, modes: Modes, maps: AffineMaps, adaptation: Adaptation) -> Mask:
     """Find the particles in another mode, or in a bump too low to be listed as one."""
-    reached = _optimiser(target, modes).optimise_roughly(adaptation.particles.position, modes.peaks[:1])
+    reached = _optimiser(target, modes).optimise_roughly(
+        adaptation.particles.position, modes.peaks[:1]
+    )
     is_low = reached.logp < modes.peaks.logp[0] - CONTENDING
     return is_low | (maps.assign(reached.position) > 0)
 
