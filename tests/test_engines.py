@@ -64,6 +64,7 @@ def smoothed(n_steps):
     return model, stats.norm(0.5, 0.5**0.5)
 
 
+@pytest.mark.slow
 def test_a_loop_is_compiled_once_when_small_batches_have_cost_as_much(compilations, monkeypatch):
     model, exact = smoothed(20)
     sample(model)
@@ -77,6 +78,7 @@ def test_a_loop_is_compiled_once_when_small_batches_have_cost_as_much(compilatio
     np.testing.assert_array_equal(first.posterior["x"], second.posterior["x"])
 
 
+@pytest.mark.slow
 def test_a_long_loop_takes_a_large_batch_in_chunks():
     target, peaks = target_of(smoothed(3000)[0]), []
     for n_rows in (1000, 4000):

@@ -58,6 +58,7 @@ def test_a_robust_regression_that_is_far_too_wide_is_warned_of(caplog):
     assert "large bias" in diagnose(idata).problems[0]
 
 
+@pytest.mark.slow
 def test_a_collapsed_scale_is_warned_of():
     with pm.Model() as model:
         effects = pm.Normal("effects", 0, pm.HalfNormal("scale"), shape=20)

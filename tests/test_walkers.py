@@ -57,6 +57,7 @@ def test_arviz_gets_its_usual_statistics(whole):
     az.plot_energy(whole)
 
 
+@pytest.mark.slow
 def test_a_long_run_is_handed_over_in_rounds(wide, monkeypatch, caplog):
     caplog.set_level(logging.INFO, logger="pymc_ssvn")
     monkeypatch.setattr(sampler, "LONGEST_ROUND", 1.0)

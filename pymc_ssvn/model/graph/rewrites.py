@@ -24,13 +24,15 @@ from pytensor.tensor.random.type import RandomType
 from pymc_ssvn.model.graph.ops import own_name
 
 BACKEND_STAGES = 3  # from this position on, PyTensor's rewrites only prepare a graph for a linker
-# These also serve a linker, but for the last, which PyTensor 2 would apply without end.
+# These also serve a linker, but for the last two. PyTensor 2 would apply one without end, and
+# the other picks a wrong step of a scan that it has already shortened.
 LEFT_OUT = (
     "BlasOpt",
     "cxx_only",
     "local_pow_to_nested_squaring",
     "specialize_matmul_to_batched_dot",
     "local_zero_div",
+    "scan_save_mem",
 )
 
 
