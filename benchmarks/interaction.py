@@ -61,7 +61,7 @@ def _alone(tempered, points, rng):
 
 
 def _modes_found(target, centres, position):
-    ends, _ = maximise(target, target.expand(position), carefully=True)
+    ends = maximise(target, target.expand(position), carefully=True)
     return set(np.flatnonzero(cdist(centres, ends.position).min(axis=1) < 0.3))
 
 

@@ -92,6 +92,7 @@ def test_a_slow_variable_of_another_step_gets_advice_that_fits():
 
 
 @pytest.mark.parametrize("fault", ["place", "spread", "tail"])
+@pytest.mark.slow
 def test_one_bad_element_among_thousands_is_found(healthy, fault):
     many = generator(0).standard_t(3, size=(2, 1000, 3000))
     bad = many[0, :, 1234]

@@ -48,6 +48,7 @@ def test_an_ordinary_model_is_not_compiled(regression, compilations):
 
 
 @pytest.mark.parametrize("name", [*loops.LOOPS, *loops.COMPILED])
+@pytest.mark.slow
 def test_a_loop_is_compiled_only_if_it_is_irregular(name, compilations):
     with pm.Model() as model:
         CASES[f"scan/{name}"][0]()

@@ -46,6 +46,7 @@ def test_the_bias_is_measured(normal, caplog):
     assert "large bias" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_robust_regression_that_is_far_too_wide_is_warned_of(caplog):
     x = np.linspace(-0.8, 0.8, 20)
     y = 1.2 * x + generator(5).normal(0, 0.08, 20)
@@ -97,6 +98,7 @@ def test_a_wall_is_no_error():
     assert idata.posterior["walled"].min() >= 0
 
 
+@pytest.mark.slow
 def test_in_a_compound_step():
     with pm.Model() as model:
         pm.Normal("x", pm.Bernoulli("side", 0.5), 1)

@@ -90,6 +90,7 @@ def two_spots(x):
         (two_spots, 20, 0.03, 1, False),
     ],
 )
+@pytest.mark.slow
 def test_a_black_box_with_several_modes_is_searched_on(likelihood, n_climbs, least, most, is_ok):
     with pm.Model() as model:
         pm.Potential("data", BlackBox(likelihood)(pm.Uniform("x", -5, 5, shape=2)))
@@ -98,6 +99,7 @@ def test_a_black_box_with_several_modes_is_searched_on(likelihood, n_climbs, lea
     assert any("`n_climbs`" in advice for advice in diagnose(idata).advice) != is_ok
 
 
+@pytest.mark.slow
 def test_one_mode_keeps_its_short_search_where_starts_are_dear():
     with pm.Model() as model:
         pm.Potential("data", BlackBox(Tilted(10).at)(pm.Normal("x", shape=10)))

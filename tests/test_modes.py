@@ -124,6 +124,7 @@ def test_modes_that_differ_in_a_scale_too():
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_a_funnels_neck_is_no_mode_and_no_start_is_lost_in_it(seed):
     errors = np.linspace(8, 16, 7)
     with pm.Model() as model:
@@ -134,6 +135,7 @@ def test_a_funnels_neck_is_no_mode_and_no_start_is_lost_in_it(seed):
     assert str(diagnose(idata)).startswith("No problem found.")
 
 
+@pytest.mark.slow
 def test_a_funnel_does_not_hide_two_modes():
     with pm.Model() as model:
         mean = pm.Normal("mean", 0, 3)

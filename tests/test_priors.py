@@ -132,6 +132,7 @@ def test_an_unnormalised_prior_is_named(caplog):
     assert "prior of 'custom'" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_evidence_under_an_ordered_prior():
     with pm.Model() as model:
         x = pm.Normal("x", shape=4, transform=transforms.ordered, initval=np.arange(4.0))

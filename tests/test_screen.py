@@ -104,7 +104,10 @@ def test_in_a_terminal(folder):
 
 @pytest.mark.parametrize(
     ("call", "stage"),
-    [("pm.sample(step=SSVN(), cores=2)", "searching"), ("sample_particles()", "Searching")],
+    [
+        pytest.param("pm.sample(step=SSVN(), cores=2)", "searching", marks=pytest.mark.slow),
+        ("sample_particles()", "Searching"),
+    ],
 )
 def test_a_slow_start_shows_its_calls_and_heeds_ctrl_c(call, stage, folder):
     with terminal(SLOW_PROGRAM + call, folder) as (child, frames):

@@ -56,6 +56,7 @@ def test_an_audit_with_no_reference_has_not_passed(regression, monkeypatch, capl
 
 
 @pytest.mark.parametrize("setting", ["alone", "black box", "among many", "compound"])
+@pytest.mark.slow
 def test_a_wall_of_the_models_own_is_named(setting, caplog):
     caplog.set_level(logging.INFO, logger="pymc_ssvn")
     with pm.Model() as model:
