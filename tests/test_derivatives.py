@@ -180,4 +180,6 @@ def test_differences_respect_scales(seed):
         [exact(z + (halves[i] + halves[j]) * (i != j))[i, j] for j in range(3)] for i in range(3)
     ]
     np.testing.assert_allclose(second[0] * units, middles, atol=0.05 * abs(exact(z)).max())
-    np.testing.assert_allclose(slope * scales, gradient(z) * scales, atol=0.05)
+    # So is a central difference the mean slope over its span.
+    along = [gradient(z + 2 * share * halves).diagonal() for share in np.linspace(-0.99, 0.99, 100)]
+    np.testing.assert_allclose(slope[0] * scales, np.mean(along, axis=0) * scales, atol=0.05)
