@@ -52,7 +52,7 @@ class Learner:
     ) -> None:
         if self.is_costly and self._dim <= MOST_LEARNT:
             self.recycled.add(proposal, position, logp)
-            self.recycled.weigh(self.recycled.logp)
+            self.recycled.weigh()
         else:
             self.remember(Weighted.of_shares(position, logp, shares))
 

@@ -70,12 +70,12 @@ class Recycled:
         """Return each sample's share of the probability, for a target with these densities."""
         return softmax(log_density - self._log_drawn)
 
-    def weigh(self, log_density: Array) -> None:
-        """Set `weighted` for that target, and drop the samples that are of no use to it."""
-        if not len(log_density):
+    def weigh(self) -> None:
+        """Set `weighted`, and drop the samples that have next to no probability."""
+        if not len(self.logp):
             return
-        shares = self.shares(log_density)
-        self.weighted = Weighted.of_shares(self.position, log_density, shares)
+        shares = self.shares(self.logp)
+        self.weighted = Weighted.of_shares(self.position, self.logp, shares)
         typical = np.quantile(shares, 0.5, weights=truncated(shares), method="inverted_cdf")
         kept = shares > NEGLIGIBLE_SHARE * typical
         self.position, self.logp = self.position[kept], self.logp[kept]
