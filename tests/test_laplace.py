@@ -8,6 +8,7 @@ from scipy import special, stats
 from pymc_ssvn import SSVN, diagnose, log_evidence
 from pymc_ssvn.core.problem import Method
 from pymc_ssvn.laplace.cholesky import factorise
+from pymc_ssvn.laplace.marginal import Marginal
 from pymc_ssvn.laplace.sparsity import Sparsity
 from tests.checks import (
     LIMIT,
@@ -86,6 +87,37 @@ def test_a_funnel_of_150_groups(centred):
     if method_of(idata) is Method.LAPLACE:  # its Hessian must not take a gradient for each group
         assert idata.sample_stats["n_grad"].sum() < 30 * 2000
     assert not warnings_of(idata)
+
+
+def centred_groups(origin):
+    """Returns the model, and exact draws of its scale."""
+    y = generator(0).normal(0, 1.05, 80)
+    with pm.Model() as model:
+        level = pm.Normal("level", origin, 1)
+        effect = pm.Normal("effect", level, pm.HalfNormal("scale"), shape=80)
+        pm.Normal("y", effect, 1, observed=origin + y)
+    own = 1 + GRID**2
+    heights = -79 * np.log(own) - np.log(own + 80) - GRID**2
+    heights -= 80 * (y.var() / own + y.mean() ** 2 / (own + 80))
+    return model, draws_from_grid(GRID, heights / 2)
+
+
+def test_a_funnel_far_from_zero_keeps_its_neck():
+    """There a difference's step is a few floats long."""
+    model, scales = centred_groups(origin=1e10)
+    idata = sample(model, SSVN(model=model, moves="laplace"))
+    assert_follows(idata.posterior["scale"], scales)
+    assert not warnings_of(idata)
+
+
+def test_a_marginal_that_fails_in_a_tail_is_declined(monkeypatch):
+    model, scales = centred_groups(origin=0)
+    logp, wall = Marginal.logp, np.log(np.quantile(scales, 0.02))
+    monkeypatch.setattr(
+        Marginal, "logp", lambda self, x: np.where(x[:, 0] > wall, logp(self, x), -np.inf)
+    )
+    with pytest.raises(ValueError, match="Newton's method fails near the posterior"):
+        sample(model, SSVN(model=model, moves="laplace"))
 
 
 @pytest.mark.slow

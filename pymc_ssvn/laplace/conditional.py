@@ -81,8 +81,10 @@ class Newton:
         for _ in range(MOST_NEWTON_STEPS):
             logp, gradient, factors = self._expand(hyperparameters[rows], latent, diagonal)
             step = factors.unwhiten(factors.whiten_gradient(gradient))
+            # In a funnel's neck, far from zero, no float may lie within the tolerance.
+            reachable = tolerance + np.vecdot(factors.diagonal, _spacing(latent) ** 2)
             latent, logp, gradient = self._search(
-                hyperparameters[rows], latent, step, logp - tolerance
+                hyperparameters[rows], latent, step, logp - reachable
             )
             remaining = factors.whiten_gradient(gradient)
             distance, mode = squared_norms(remaining), latent + factors.unwhiten(remaining)
@@ -94,7 +96,7 @@ class Newton:
                 mode=mode,
                 log_marginal=log_marginal,
             )
-            done = np.isfinite(log_marginal) & (distance < tolerance)
+            done = np.isfinite(log_marginal) & (distance < reachable)
             fits = fits.with_rows(rows[done], found[done])
             if not (going := np.isfinite(log_marginal) & ~done).any():
                 break
@@ -105,7 +107,8 @@ class Newton:
         self, hyperparameters: Array, latent: Array, diagonal: Array
     ) -> tuple[Array, Array, BorderedCholesky]:
         """Return logp, its gradient and the curvature's factors; a logp of NaN with none."""
-        steps = NUDGE / np.sqrt(diagonal)
+        steps = NUDGE / np.sqrt(diagonal) + _spacing(latent)
+        steps = (latent + steps) - latent  # as rounded, which matters far from zero
         moved = self.sparsity.displaced(self.joined(hyperparameters, latent), steps)
         logps, gradients = self.target.gradient(moved.reshape(-1, moved.shape[2]))
         logps = logps.reshape(len(moved), -1)
@@ -130,3 +133,8 @@ class Newton:
             rows = rows[logp[rows] <= least[rows]]
         logp[rows] = -np.inf
         return latent, logp, gradient
+
+
+def _spacing(values: Array) -> Array:
+    """Bound the gap between neighbouring floats at these values."""
+    return np.finfo(float).eps * np.abs(values)

@@ -100,9 +100,8 @@ def tune(
                 _tuned_move(marginal, fit, maps, modes, rng)
     except (NoFiniteStartError, RunawayError):
         raise UnsuitableError("the approximate marginal has no proper mode") from None
-    # No particle can enter a region where Newton's method fails, so look beyond them.
-    particles = fit.typical.position
-    if (marginal.logp(particles + (particles - particles.mean(axis=0)) / 2) == -np.inf).any():
+    # No sample has any weight where Newton's method fails, so look beyond those that have.
+    if (marginal.logp(fit.history.beyond_the_tails()) == -np.inf).any():
         raise UnsuitableError("Newton's method fails near the posterior")
 
     move = _tuned_move(marginal, fit, maps, modes, rng)

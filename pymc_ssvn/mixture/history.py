@@ -19,6 +19,7 @@ KEPT_CYCLES = 12  # over which the noise of one averages out
 ENOUGH_CYCLES = 32  # the mixture reaches into a tail one cycle at a time
 MOST_CYCLES = 80  # while places stay under-covered
 GAUSSIAN_MISFIT = 0.6  # in logp; so near to a Gaussian, no tail is left to find
+TAIL_LEVELS = (0.025, 0.975)  # half as far out again, an exponential tail has under 0.5% left
 MOST_EFFORT = 3  # times the usual samples in a cycle, and local steps in a draw
 
 
@@ -83,10 +84,18 @@ class History:
 
     def mode_weights(self, modes: Modes) -> Array:
         """Weigh the modes by importance sampling, which is sound for those that it reaches."""
-        cycles = list(self.cycles)[-1 - self.n_cycles // 2 :]
-        labels = modes.assign(np.concatenate([cycle.samples for cycle in cycles]))
-        shares = np.concatenate([cycle.shares for cycle in cycles])
-        return np.bincount(labels, shares, len(modes)) / shares.sum()
+        samples, shares = self._importance_sample()
+        return np.bincount(modes.assign(samples), shares, len(modes))
+
+    def beyond_the_tails(self) -> Array:
+        """Return two points for each axis, half as far out again as its 95% interval's ends."""
+        samples, shares = self._importance_sample()
+        rows = [
+            order[np.searchsorted(shares[order].cumsum(), TAIL_LEVELS)]
+            for order in np.argsort(samples.T)
+        ]
+        ends = samples[np.concatenate(rows)]
+        return ends + (ends - shares @ samples) / 2
 
     def is_ready(self, is_informed: bool, is_patient: bool, is_costly: bool) -> bool:
         """Whether more cycles are needless, or in vain.
@@ -103,6 +112,12 @@ class History:
         else:
             needed = MOST_CYCLES - KEPT_CYCLES if is_patient else ENOUGH_CYCLES
         return self.n_cycles >= needed and self._is_steady()
+
+    def _importance_sample(self) -> tuple[Array, Array]:
+        """Join the samples of the later half of the cycles, with shares that sum to one."""
+        cycles = list(self.cycles)[-1 - self.n_cycles // 2 :]
+        shares = np.concatenate([cycle.shares for cycle in cycles])
+        return np.concatenate([cycle.samples for cycle in cycles]), shares / shares.sum()
 
     @property
     def _latest(self) -> list[Cycle]:
