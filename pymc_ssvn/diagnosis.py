@@ -6,21 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from pymc_ssvn.core import troubles
+from pymc_ssvn.core import messages, troubles
 from pymc_ssvn.core.interface import Mask
+from pymc_ssvn.core.messages import Finding
 from pymc_ssvn.core.problem import Method
-from pymc_ssvn.core.troubles import Situation, Trouble
+from pymc_ssvn.core.troubles import Trouble
 from pymc_ssvn.results import reading
-from pymc_ssvn.results.convergence import convergence
+from pymc_ssvn.results.convergence import Figure, convergence
 from pymc_ssvn.results.mode_weights import Mode, weigh_modes
 from pymc_ssvn.results.reading import ArviZData, largest
 from pymc_ssvn.results.search_report import missable_share, search_facts
 
 LARGEST_RHAT = 1.01  # as in PyMC's own checks
 FEWEST_DRAWS = 8  # for ArviZ to split the chains
-NOTHING = (np.nan, "")
+NOTHING = Figure(np.nan, "")
 UNVOUCHED = (
-    "These draws passed every check, but the search for modes was too short to rule out another."
+    "These draws passed every check, but the search could not rule out a further mode. They can be "
+    "used if you have no reason to expect one."
 )
 INTERACTING = "The particles interact, so R-hat and the effective sample size do not apply to them."
 MEASURED_BIAS = (
@@ -68,7 +70,7 @@ class Diagnosis:
         lines += [f"- {problem}" for problem in self.problems]
         lines += ["", *self._facts]
         if self.advice:
-            lines += ["", "What to do:", *(f"- {advice}" for advice in self.advice)]
+            lines += ["", "What to try, in this order:", *(f"- {advice}" for advice in self.advice)]
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
 
 
@@ -100,66 +102,78 @@ def diagnose(idata: ArviZData) -> Diagnosis:
     if made.sum(axis=1).max() < FEWEST_DRAWS:
         problem = f"No chain has {FEWEST_DRAWS} draws, which is too few to judge."
         return Diagnosis((problem,), ("Sample for longer.",), np.nan, np.nan, (), ())
-    n_modes = largest(idata, "n_modes", made)
-    situation = Situation(
-        largest(idata, "chain_kind", made),
+    n_modes, draws = largest(idata, "n_modes", made), _common_draws(posterior, made)
+    try_nuts = messages.suits_nuts(
         largest(idata, "n_grad", made) > 0,
         n_modes,
         float(np.nanmedian(reading.sampler_stat(idata, "pool_efficiency")[made])),
         largest(idata, "n_divergent", made),
     )
-    findings = _chain_troubles(idata, made, situation) + _missed_modes(idata, made)
-
-    draws = _common_draws(posterior, made)
     rhats, sizes = convergence(draws)
-    (rhat, rhat_name), (ess, ess_name) = max(rhats, default=NOTHING), min(sizes, default=NOTHING)
-    least, mixing = (
-        troubles.LEAST_ESS * draws.sizes["chain"],
-        troubles.advised(troubles.REPARAMETERIZE, situation),
-    )
-    if Trouble.APPROXIMATE in reading.recorded_troubles(idata, made):
-        mixing = troubles.EXACT_INSTEAD
-    slow = {name for x, name in rhats if x > LARGEST_RHAT}
-    slow |= {name for x, name in sizes if x < least}
-    if others := sorted(slow & _sampled_by_others(idata, made)):
-        mixing = OTHER_STEP_ADVICE.format(names=others)  # our own variables follow those
-        findings.append((f"{others} mixes badly, and belongs to another step method.", mixing))
-    if rhat > LARGEST_RHAT:
-        findings.append((f"R-hat is {rhat:.3f} for {rhat_name!r}: the chains disagree.", mixing))
-    if not ess >= least:
-        findings.append((f"The effective sample size is only {ess:.0f} for {ess_name!r}.", mixing))
+    findings = _chain_troubles(idata, made, try_nuts) + _missed_modes(idata, made)
+    findings += _slow_mixing(idata, made, rhats, sizes, draws.sizes["chain"], try_nuts)
 
+    rhat, ess = max(rhats, default=NOTHING).value, min(sizes, default=NOTHING).value
     size = f"{draws.sizes['chain']} chains of {draws.sizes['draw']} draws"
     rhat_text = "R-hat needs two chains" if np.isnan(rhat) else f"R-hat is at most {rhat:.3f}"
     facts = [f"{size}. {rhat_text}, and the effective sample size is at least {ess:.0f}."]
-    if situation.method:
-        facts.append(f"They were made by {METHOD_NAMES[Method(situation.method)]}.")
+    if method := largest(idata, "chain_kind", made):
+        facts.append(f"They were made by {METHOD_NAMES[Method(method)]}.")
     modes = weigh_modes(idata, made) if n_modes else ()
     facts += search_facts(idata, made, modes) if n_modes else []
     facts += [OLDER_RESULT] * (reading.optional_stat(idata, "n_modes") is None)
     facts += _bias_facts(idata, made)
-    problems, advice = (tuple(dict.fromkeys(finding[i] for finding in findings)) for i in (0, 1))
     vouches = missable_share(idata, made) <= troubles.LARGEST_MISSABLE_SHARE
     all_clear = "No problem found." if vouches else UNVOUCHED
     if walls := _places(idata, made, "boundary"):
-        boundary = troubles.BOUNDARY.format(place=" and ".join(walls))
-        all_clear = boundary if vouches else f"{boundary} The search for modes was also short."
-        facts += [boundary] * bool(problems)
-    return Diagnosis(problems, advice, rhat, ess, modes, tuple(facts), all_clear)
+        boundary = messages.BOUNDARY.format(place=" and ".join(walls))
+        all_clear = boundary if vouches else f"{boundary} Nor could a further mode be ruled out."
+        facts += [boundary] * bool(findings)
+    return Diagnosis(*_without_repeats(findings), rhat, ess, modes, tuple(facts), all_clear)
+
+
+def _without_repeats(findings: list[Finding]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """List the problems and the pieces of advice, each once and in order."""
+    problems = dict.fromkeys(finding.problem for finding in findings)
+    advice = dict.fromkeys(piece for finding in findings for piece in finding.advice)
+    return tuple(problems), tuple(advice)
+
+
+def _slow_mixing(
+    idata: ArviZData,
+    made: Mask,
+    rhats: list[Figure],
+    sizes: list[Figure],
+    n_chains: int,
+    try_nuts: bool,
+) -> list[Finding]:
+    """Object to a large R-hat or a small effective sample size."""
+    problems, least = [], troubles.LEAST_ESS * n_chains
+    advice = messages.for_slow_mixing(try_nuts)
+    if Trouble.APPROXIMATE in reading.recorded_troubles(idata, made):
+        advice = (messages.EXACT_INSTEAD,)
+    slow = {name for x, name in rhats if x > LARGEST_RHAT}
+    slow |= {name for x, name in sizes if x < least}
+    if others := sorted(slow & _sampled_by_others(idata, made)):
+        advice = (OTHER_STEP_ADVICE.format(names=others),)  # our own variables follow those
+        problems.append(f"{others} mixes badly, and belongs to another step method.")
+    rhat, ess = max(rhats, default=NOTHING), min(sizes, default=NOTHING)
+    if rhat.value > LARGEST_RHAT:
+        problems.append(f"R-hat is {rhat.value:.3f} for {rhat.name!r}: the chains disagree.")
+    if not ess.value >= least:
+        problems.append(f"The effective sample size is only {ess.value:.0f} for {ess.name!r}.")
+    return [Finding(problem, advice) for problem in problems]
 
 
 def _of_particles(idata: ArviZData, made: Mask) -> Diagnosis:
     """Judge a result of `sample_particles`, which has a chain for each particle."""
     found, posterior = reading.recorded_troubles(idata, made), reading.posterior(idata)
     name = troubles.decode_name(largest(idata, "bias_variable", made), map(str, posterior))
-    findings = [
-        troubles.describe(trouble, name, Situation())
-        for trouble in troubles.DESCRIPTIONS
-        if trouble in found | Trouble.APPROXIMATE
-    ]
-    problems, advice = (tuple(dict.fromkeys(finding[i] for finding in findings)) for i in (0, 1))
+    found |= Trouble.APPROXIMATE
+    findings = [messages.describe(x, name) for x in messages.FINDINGS if x in found]
     size = f"{len(made)} particles and {made.shape[1]} iterations. {INTERACTING}"
-    return Diagnosis(problems, advice, np.nan, np.nan, (), (size, *_bias_facts(idata, made)))
+    facts = size, *_bias_facts(idata, made)
+    return Diagnosis(*_without_repeats(findings), np.nan, np.nan, (), facts)
 
 
 def _bias_facts(idata: ArviZData, made: Mask) -> list[str]:
@@ -176,30 +190,30 @@ def _bias_facts(idata: ArviZData, made: Mask) -> list[str]:
     return [MEASURED_BIAS.format(name=name, width=width, shift=abs(shift))]
 
 
-def _chain_troubles(idata: ArviZData, made: Mask, situation: Situation) -> list[tuple[str, str]]:
+def _chain_troubles(idata: ArviZData, made: Mask, try_nuts: bool) -> list[Finding]:
     posterior = reading.posterior(idata)
     recorded = [
         _recorded_troubles(idata, made & row[:, None]) for row in np.eye(len(made), dtype=bool)
     ]
-    chains_with: dict[tuple[str, str], list[str]] = {}
-    for trouble in troubles.DESCRIPTIONS:
+    chains_with: dict[Finding, list[str]] = {}
+    for trouble in messages.FINDINGS:
         for index, chain in enumerate(posterior["chain"].to_numpy()):
             rows = made & (np.arange(len(made)) == index)[:, None]
             if trouble in recorded[index]:
                 code = largest(idata, "trouble_variable", rows)
                 name = troubles.decode_name(code, map(str, posterior))
-                description = troubles.describe(trouble, name, situation)
-                chains_with.setdefault(description, []).append(str(chain))
+                finding = messages.describe(trouble, name, try_nuts)
+                chains_with.setdefault(finding, []).append(str(chain))
     return [
-        (f"Chain{'s' * (len(chains) > 1)} {', '.join(chains)}: {finding}", advice)
-        for (finding, advice), chains in chains_with.items()
+        Finding(f"Chain{'s' * (len(chains) > 1)} {', '.join(chains)}: {problem}", advice)
+        for (problem, advice), chains in chains_with.items()
     ]
 
 
-def _missed_modes(idata: ArviZData, made: Mask) -> list[tuple[str, str]]:
-    _, advice = troubles.DESCRIPTIONS[Trouble.UNVISITED]
+def _missed_modes(idata: ArviZData, made: Mask) -> list[Finding]:
+    advice = messages.describe(Trouble.UNVISITED).advice
     places = _places(idata, made, "missed")
-    return [(f"The mode that the chain lacks is near {place}.", advice) for place in places]
+    return [Finding(f"The mode that the chain lacks is near {place}.", advice) for place in places]
 
 
 def _places(idata: ArviZData, made: Mask, prefix: str) -> list[str]:

@@ -129,7 +129,7 @@ def _bridged(idata: ArviZData, made: Mask) -> tuple[Evidence, str | None]:
         se *= np.sqrt(disagreement / (len(chains) - 1))
     else:
         doubt = None
-    doubt = doubt and f"{doubt}. Raise `draws` or `n_particles`"
+    doubt = doubt and f"{doubt}. Raise `draws`, which narrows its error"
     if recorded_troubles(idata, made):
         doubt = "the run warned that its draws may be wrong. See pymc_ssvn.diagnose(idata)"
     return Evidence(float(peak + np.log(means[0] / means[1])), float(se), pareto_k, True), doubt

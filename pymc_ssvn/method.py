@@ -39,6 +39,7 @@ class Tuned:
         return self.own_stats._replace(
             n_modes=len(self.modes),
             n_climbs=search.n_starts + search.n_prior_draws,
+            n_stalled=search.n_stalled,
             n_screened=search.n_screened,
             n_held=search.n_held,
             missable_share=search.missable_share,

@@ -19,8 +19,9 @@ from pymc_ssvn.adapter.statistics import NO_BIAS, bias_stats
 from pymc_ssvn.adapter.trace import Iteration, to_arviz
 from pymc_ssvn.checks.bias import BiasMeter
 from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.core.messages import describe, warning
 from pymc_ssvn.core.threads import blas_threads, single_blas_thread
-from pymc_ssvn.core.troubles import Situation, Trouble, describe
+from pymc_ssvn.core.troubles import Trouble
 from pymc_ssvn.model.backend import Backend
 from pymc_ssvn.model.engine.derivatives import Curvature
 from pymc_ssvn.model.graph.layout import Layout, Point, check_all_are_sampled, continuous_value_vars
@@ -179,10 +180,7 @@ def _verdict(target: ModelTarget, points: Points, meter: BiasMeter) -> dict[str,
         if bias.is_large:
             found |= Trouble.BIASED
     for trouble in found:
-        finding, advice = describe(trouble, name, Situation())
-        _log.warning(
-            f"SSVN: {finding} {advice.replace('SSVN(compile', 'sample_particles(compile')}"
-        )
+        _log.warning(warning(describe(trouble, name)))
     return stats | {"trouble": (found | Trouble.APPROXIMATE).value}
 
 

@@ -25,8 +25,9 @@ from pymc_ssvn.adapter.sharing import SharedWarmUp
 from pymc_ssvn.adapter.starts import Init, failure_to_start
 from pymc_ssvn.adapter.statistics import BIAS_STATS, OF_NUTS, STATS, ModelStats
 from pymc_ssvn.adapter.status import Status
+from pymc_ssvn.core.messages import describe
 from pymc_ssvn.core.problem import Method, Settings
-from pymc_ssvn.core.troubles import DESCRIPTIONS, Trouble
+from pymc_ssvn.core.troubles import Trouble
 from pymc_ssvn.laplace.tuning import check_structure
 from pymc_ssvn.mixture.adaptation import floats_needed
 from pymc_ssvn.model.backend import Backend
@@ -199,7 +200,7 @@ class SSVN(BlockedStep):
             self.stats_dtypes_shapes = {x: stats[x] for x in stats if x not in self._left_out}
             self.stats_dtypes = [{name: kind[0] for name, kind in self.stats_dtypes_shapes.items()}]
         if not is_exact:
-            _log.warning(" ".join(["SSVN:", *DESCRIPTIONS[Trouble.APPROXIMATE]]))
+            _log.warning(f"SSVN: {describe(Trouble.APPROXIMATE)}")
         if layout.clipped:
             _log.warning(CLIPPED.format(names=layout.clipped))
         self.set_rng(rng if rng is None else get_random_generator(rng))

@@ -62,7 +62,7 @@ def test_nuts_is_advised_where_jumps_add_nothing(healthy, efficiency, names_nuts
         trouble_variable=lambda stat: stat["chain"] * name_code("rate"),
         pool_efficiency=lambda _: efficiency,
     )
-    [problem], [advice] = diagnose(stuck).problems, diagnose(stuck).advice
+    [problem], advice = diagnose(stuck).problems, diagnose(stuck).advice[0]
     assert problem.startswith("Chain 1: The chain stuck at one point, far out along 'rate'")
     assert ("NUTS" in advice) == names_nuts
 

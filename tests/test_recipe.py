@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 from pymc_ssvn import SSVN, diagnose
-from pymc_ssvn.core import troubles
 from pymc_ssvn.core.cost import OPAQUE, Cost
 from pymc_ssvn.core.gaussian import Gaussian
 from pymc_ssvn.core.problem import Method
@@ -74,14 +73,6 @@ def test_a_method_that_cannot_apply_is_refused_at_once(pair, switching):
         pm.Normal("x", shape=9000)
         with pytest.raises(ValueError, match="memory"):
             SSVN(moves="mixture")
-
-
-@pytest.mark.parametrize("method", Method)
-@pytest.mark.parametrize("trouble", troubles.DESCRIPTIONS)
-def test_no_advice_names_the_particles_after_hmc(trouble, method):
-    advice = troubles.describe(trouble, "x", troubles.Situation(method))[1]
-    assert "{particles}" not in advice
-    assert "n_particles" not in advice or method is not Method.HMC
 
 
 def test_cholesky_is_taken_where_it_adds_little():

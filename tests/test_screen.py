@@ -58,6 +58,7 @@ def assert_warnings_remain(text):
     sequential, parallel = "".join(text.split()).split("with1")[1].split("with2")
     for part in (sequential, parallel):
         assert part.count("SSVN:Thesearchwasstillfindingnewmodes") == 1
+        assert part.count("Donotrelyonthesedraws") == 1
     assert parallel.count("Passcores=1topm.sampletousetheexecutor") == 1
 
 

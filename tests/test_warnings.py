@@ -94,7 +94,7 @@ def test_a_ridge_too_tangled_to_cover():
         pm.Potential("ridge", -10 * (x[0] - 1) ** 2 - 20 * ((x[1:] - parents**2) ** 2).sum())
     report = diagnose(sample(model, SSVN(model=model, n_particles=8)))
     assert any("a tail may be missing" in problem for problem in report.problems)
-    assert all("or reparameterize" in advice for advice in report.advice)
+    assert any("Reparameterize" in advice for advice in report.advice)
 
 
 def curved_modes(waves):

@@ -11,7 +11,7 @@ from pymc.exceptions import SamplingError
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_ssvn.adapter.verdict import Verdict
-from pymc_ssvn.core import troubles
+from pymc_ssvn.core.messages import describe
 from pymc_ssvn.core.problem import RunawayError
 from pymc_ssvn.core.threads import single_blas_thread
 from pymc_ssvn.core.troubles import Trouble
@@ -114,8 +114,7 @@ class Run:
             self._queue(self.sampler.advance(self._tuning))
         except RunawayError as error:
             name = self._target.layout.labels[error.axis]
-            message = " ".join(troubles.describe(Trouble.IMPROPER, name, troubles.Situation()))
-            raise SamplingError(message) from None
+            raise SamplingError(str(describe(Trouble.IMPROPER, name))) from None
 
     def _queue(self, block: Block) -> None:
         columns: Values = block.draws._asdict()

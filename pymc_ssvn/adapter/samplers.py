@@ -162,12 +162,13 @@ class Samplers:
         target = self.target
         target.begin_warm_up()
         starts = Starts(self.init, target, start, rng)
+        prior = partial(starts.prior, least=settings.n_climbs or 0)
         return Problem(
             target,
             target.layout.dim,
             settings,
             starts,
-            prior=None if self.init.kind == "jitter" else starts.prior,
+            prior=None if self.init.kind == "jitter" else prior,
             earlier=self.init.earlier_draws,
             angles=target.layout.angles,
             hierarchy=self.hierarchy,

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from rich.live import Live
 
 from pymc_ssvn.adapter.request import sample_arguments
-from pymc_ssvn.core.troubles import DIVERGENCES
+from pymc_ssvn.core.messages import DIVERGENCES
 
 # The last logs each step's `warning`.
 LOGGERS = ("pymc_ssvn", "pymc_ssvn.compile", "pymc.stats.convergence")

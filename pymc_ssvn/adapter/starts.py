@@ -72,9 +72,18 @@ class Starts:
         position[0] = self._centre = self._rare_prior_draw()
         return self._made_finite(position), n_screened
 
-    def prior(self, n: int) -> tuple[Array, int]:
-        """Return unscreened prior draws, and how many of them are independent."""
-        return self._from_prior(n), min(n, self._target.backend.most_prior_draws)
+    def prior(self, n: int, least: int = 0) -> tuple[Array, int]:
+        """Return unscreened prior draws, and how many of them are independent.
+
+        A prior that is slow to draw repeats itself within a batch, but not in the first `least`.
+        """
+        drawn = self._from_prior(n)
+        n_independent = size = min(n, self._target.backend.most_prior_draws)
+        while n_independent < min(least, n):
+            more = min(size, n - n_independent)
+            drawn[n_independent : n_independent + more] = self._from_prior(more)
+            n_independent += more
+        return drawn, n_independent
 
     def _made_finite(self, position: Array) -> Array:
         spread = self._init.spread

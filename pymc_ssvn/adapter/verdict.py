@@ -9,7 +9,7 @@ from pymc_ssvn.adapter.inspection import Inspection
 from pymc_ssvn.adapter.statistics import NO_BIAS, PLACES, bias_stats
 from pymc_ssvn.checks.bias import FEWEST_ITERATIONS, BiasMeter
 from pymc_ssvn.checks.monitor import Monitor
-from pymc_ssvn.core import troubles
+from pymc_ssvn.core import messages, troubles
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import furthest_axis
 from pymc_ssvn.core.troubles import Found, Trouble
@@ -47,29 +47,20 @@ class Verdict:
             place = self._record("boundary", wall.draw, wall.axis)
             if place and self._is_first:
                 self._target.notices.append(
-                    (logging.INFO, "SSVN: " + troubles.BOUNDARY.format(place=place))
+                    (logging.INFO, "SSVN: " + messages.BOUNDARY.format(place=place))
                 )
 
-        new = [
-            trouble
-            for trouble in troubles.DESCRIPTIONS
-            if trouble in found and trouble not in known
-        ]
+        new = [x for x in messages.FINDINGS if x in found and x not in known]
         if not new or (self._has_warned and Trouble.MISEVALUATED not in new):
             return None
         self._has_warned, axis = True, found[new[0]]
         variable = None if axis is None else self._target.layout.labels[axis]
         self.stats["trouble_variable"] = troubles.name_code(variable)
         tuning = block.tuning
-        situation = troubles.Situation(
-            tuning.chain_kind,
-            self._target.has_gradient,
-            tuning.n_modes,
-            tuning.pool_efficiency,
-            n_divergent,
+        try_nuts = messages.suits_nuts(
+            self._target.has_gradient, tuning.n_modes, tuning.pool_efficiency, n_divergent
         )
-        finding, advice = troubles.describe(new[0], variable, situation)
-        message = f"SSVN: {finding} {advice} See pymc_ssvn.diagnose(idata)."
+        message = messages.warning(messages.describe(new[0], variable, try_nuts))
         return SamplerWarning(WarningType.CONVERGENCE, message, "warn")
 
     def _troubles(self, block: Block, sampler: Sampler | FlowSampler) -> Found:

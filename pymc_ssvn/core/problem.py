@@ -36,6 +36,7 @@ class TuningStats(NamedTuple):
     pool_thin_mass: float = 1.0
     n_modes: int = 0
     n_climbs: int = 0
+    n_stalled: int = 0
     n_screened: int = 0
     n_held: int = 0
     missable_share: float = 1.0

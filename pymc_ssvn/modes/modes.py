@@ -24,10 +24,16 @@ class SearchRecord(NamedTuple):
     n_screened: int = 0
     n_starts: int = 0
     n_prior_draws: int = 0  # the starts that were unscreened draws from the prior
-    n_lost: int = 0  # those that led to no known mode, or alone to one that matters
+    n_stalled: int = 0  # those that led to no known mode
+    n_lonely: int = 0  # modes that matter, and that one start alone has reached
     n_held: int = 0  # coordinates that were kept at a typical value
     unfinished_axis: int | None = None  # along which modes kept appearing as the budget ended
     noisy: tuple[Array, ...] = ()  # optima at which logp was rounding noise
+
+    @property
+    def n_lost(self) -> int:
+        """Count the draws that might as well have led to an unknown mode."""
+        return self.n_stalled + self.n_lonely
 
     @property
     def missable_share(self) -> float:

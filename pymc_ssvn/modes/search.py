@@ -132,7 +132,7 @@ class Search:
         is_heavy, n = shares > UNSEEN**2, self.record.n_starts + self.record.n_prior_draws
         is_lonely, matters = seen == 1, shares > TOLERATED_MASS
         return Census(
-            self.record._replace(n_lost=self.record.n_lost + int(np.sum(is_lonely & matters))),
+            self.record._replace(n_lonely=int(np.sum(is_lonely & matters))),
             optima,
             labels,
             shares,
@@ -174,7 +174,7 @@ class Search:
         if problem.prior is None or not (n or is_wide(problem)):
             return
         is_lost = self.from_prior(problem.prior, n)
-        self._count(n_prior_draws=len(is_lost), n_lost=int(is_lost.sum()))
+        self._count(n_prior_draws=len(is_lost), n_stalled=int(is_lost.sum()))
 
     def from_prior(self, prior: Prior, n: int | None) -> Mask:
         """Optimise many prior draws by L-BFGS, and return which lead to no known mode."""

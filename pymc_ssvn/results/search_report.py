@@ -1,13 +1,18 @@
 """What a result says of its search for modes, in sentences."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pymc_ssvn.core.interface import Mask
+from pymc_ssvn.core.troubles import LARGEST_MISSABLE_SHARE
+from pymc_ssvn.modes.search import THOROUGH
 from pymc_ssvn.results import reading
 from pymc_ssvn.results.mode_weights import Mode
 from pymc_ssvn.results.reading import ArviZData, largest
 
 MOST_LISTED = 6
+MANY_STALLED = 10  # starts; their share then sets the bound, and `n_climbs` would not lower it
 
 
 def search_facts(idata: ArviZData, made: Mask, modes: tuple[Mode, ...]) -> list[str]:
@@ -18,9 +23,7 @@ def search_facts(idata: ArviZData, made: Mask, modes: tuple[Mode, ...]) -> list[
         facts += [f"  {mode.weight:6.1%} near {_where(mode)}" for mode in modes[:MOST_LISTED]]
     if rest := modes[MOST_LISTED:]:
         facts.append(f"  {sum(mode.weight for mode in rest):6.1%} in {len(rest)} more")
-    n_starts = largest(idata, "n_climbs", made)
-    opening = f"To look for modes, warm-up maximised logp from {n_starts:,} starting points."
-    return [*facts, f"{opening} {_what_may_be_missed(idata, made)}"]
+    return [*facts, " ".join(_of_the_search(idata, made))]
 
 
 def missable_share(idata: ArviZData, made: Mask) -> float:
@@ -28,22 +31,34 @@ def missable_share(idata: ArviZData, made: Mask) -> float:
     return 1.0 if shares is None else float(np.nanmin(shares[made], axis=0).max())
 
 
-def _what_may_be_missed(idata: ArviZData, made: Mask) -> str:
-    if (share := missable_share(idata, made)) > 1 / 2:
-        return (
-            "That is too little evidence to rule out another mode. If you think that there may be "
-            "one, sample again with SSVN(n_climbs=300), which starts from that many prior draws."
+def _of_the_search(idata: ArviZData, made: Mask) -> Iterator[str]:
+    """Say how far the search went, what it may have missed, and what would tighten that."""
+    n_starts, share = largest(idata, "n_climbs", made), missable_share(idata, made)
+    yield f"To look for modes, warm-up maximised logp from {n_starts:,} starting points."
+    if share > 1 / 2:
+        yield "That cannot rule out another mode."
+    else:
+        yield (
+            f"If there is another mode, at most {100 * share:.2g}% of the prior leads uphill to "
+            "it, with 95% confidence."
         )
-    text = (
-        f"If there is another mode, at most {100 * share:.2g}% of the prior leads uphill to it, "
-        "with 95% confidence. A larger `n_climbs` lowers that figure."
-    )
+    if (n_stalled := largest(idata, "n_stalled", made)) >= MANY_STALLED:
+        yield (
+            f"The optimiser stopped short of any known mode from {n_stalled:,} of those points. "
+            "Narrower priors may lower that number, or SSVN(n_particles=128) if modes are many."
+        )
+    elif share > LARGEST_MISSABLE_SHARE:
+        yield (
+            f"To look harder, sample again with SSVN(n_climbs={THOROUGH}), which starts from that "
+            "many prior draws."
+        )
+    else:
+        yield "A larger `n_climbs` lowers that figure."
     if n_held := largest(idata, "n_held", made):
-        text += (
-            f" The search kept {n_held:,} scale parameter{'s' * (n_held > 1)} fixed, so it could "
+        yield (
+            f"The search kept {n_held:,} scale parameter{'s' * (n_held > 1)} fixed, so it could "
             "more easily miss a mode that differs in scale alone."
         )
-    return text
 
 
 def _where(mode: Mode) -> str:
