@@ -75,6 +75,11 @@ def autocorrelation_times(paths: Array) -> Array:
     return 2 * np.minimum.accumulate(pairs.clip(0), axis=0).sum(axis=0) - 1
 
 
+def times_in_one_path(series: Array) -> Array:
+    """Estimate each column's autocorrelation time, and take none to be under one."""
+    return np.fmax(autocorrelation_times(series[:, None]), 1)
+
+
 def _is_split(scores: Array) -> bool:
     """Whether one path keeps apart, on some axis or in the direction in which it first lay."""
     early, late = np.array_split(scores, 2)

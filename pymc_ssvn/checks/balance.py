@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from pymc_ssvn.chain.mixing import autocorrelation_times
+from pymc_ssvn.chain.mixing import times_in_one_path
 from pymc_ssvn.core.interface import Array, Index, Mask
 from pymc_ssvn.core.linalg import TINY, squared_norms
 
@@ -127,7 +127,7 @@ class Balance:
         # Exact draws leave about one effective draw's worth of probability beyond them all.
         own = self.position[:, axis]
         is_beyond = (images[..., axis] > own.max()) | (images[..., axis] < own.min())
-        time = _time(rankdata(reach)[:, None]).item()
+        time = times_in_one_path(rankdata(reach)[:, None]).item()
         n_beyond = (chances * is_beyond).sum(axis=1).max() / time
         imbalance = _standard_errors((chances[0] - chances[1])[:, None], largest=1).item()
         if imbalance > CERTAIN or n_beyond > 3 * CERTAIN:
@@ -144,9 +144,5 @@ def _standard_errors(series: Array, largest: float = 0.0) -> Array:
     """How far each column's mean is from zero. A value as large as `largest` may be unseen."""
     variance = series.var(axis=0) + largest**2 / len(series) + TINY
     return np.nan_to_num(
-        np.abs(series.mean(axis=0)) / np.sqrt(variance * _time(series) / len(series))
+        np.abs(series.mean(axis=0)) / np.sqrt(variance * times_in_one_path(series) / len(series))
     )
-
-
-def _time(series: Array) -> Array:
-    return np.fmax(autocorrelation_times(series[:, None]), 1)

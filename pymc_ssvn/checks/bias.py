@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssvn.chain.mixing import autocorrelation_times
+from pymc_ssvn.chain.mixing import times_in_one_path
 from pymc_ssvn.core.interface import Array, Points
 from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.modes.optima import CONTENDING
@@ -84,5 +84,5 @@ class BiasMeter:
 
 
 def _mean_and_error(series: Array) -> tuple[Array, Array]:
-    times = np.fmax(autocorrelation_times(series[:, None]), 1)
+    times = times_in_one_path(series)
     return series.mean(axis=0), np.sqrt(series.var(axis=0) * times / len(series))
