@@ -14,6 +14,7 @@ from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.core.problem import Method, Problem, Stage
 from pymc_ssvn.hmc import tuning as hmc
 from pymc_ssvn.hmc.adaptation import Adaptation
+from pymc_ssvn.hmc.held_scales import at_own_scales
 from pymc_ssvn.laplace import tuning as laplace
 from pymc_ssvn.method import Tuned
 from pymc_ssvn.mixture import tuning as mixture
@@ -113,7 +114,9 @@ def _search(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Modes,
     if has_funnel or not _affords_hessians(problem):
         explored, n_screened = hmc.explore(problem, rng)
         first = explored.particles.position, n_screened
-        modes = Search(problem, _holding_funnels(problem, explored), first, rng).run()
+        holding = _holding_funnels(problem, explored)
+        modes = Search(problem, holding, first, rng).run()
+        modes = at_own_scales(problem, modes, holding, rng).without_negligible()
     else:
         first = problem.starts(n_newton_starts(problem))
         optimiser = ByHessians(target, np.ptp(first[0], axis=0) + TINY)

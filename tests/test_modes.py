@@ -103,9 +103,13 @@ def test_a_mode_that_looks_tiny_along_every_axis():
 
 
 @pytest.mark.slow
-def test_modes_that_differ_in_a_scale_too():
-    """Where `x` is positive the readings are explained by noise alone."""
-    y = generator(0).normal(0, 1.6, 30)
+@pytest.mark.parametrize(("n", "scatter"), [(30, 1.3), (30, 1.55), (100, 1.4)])
+def test_modes_that_differ_in_a_scale_too(n, scatter):
+    """Where `x` is positive the readings are explained by noise alone.
+
+    At the scale that suits that mode, the other lies tens or hundreds below it in logp.
+    """
+    y = scatter * stats.zscore(generator(0).normal(size=n))
     grid = (np.arange(4000) + 0.5) / 1000
     levels = [
         special.logsumexp(
@@ -116,9 +120,9 @@ def test_modes_that_differ_in_a_scale_too():
     with pm.Model() as model:
         x = pm.Normal("x", 0, 3)
         pm.Normal("side", x**2, 0.5, observed=9)
-        effects = pm.HalfNormal("spread") * pm.Normal("z", shape=30)
+        effects = pm.HalfNormal("spread") * pm.Normal("z", shape=n)
         pm.Normal("y", effects, 0.5 + 1.1 * pt.sigmoid(10 * x), observed=y)
-    idata = sample(model)
+    idata = sample(model, chains=4)
     assert_probability(idata.posterior["x"] > 0, special.expit(levels[1] - levels[0]))
     assert not warnings_of(idata)
 

@@ -4,19 +4,33 @@ import numpy as np
 
 from pymc_ssvn.chain.mixing import Mixing, mixing_of
 from pymc_ssvn.core.angles import wrapped
+from pymc_ssvn.core.cost import NUMPY_CALL, Cost
 from pymc_ssvn.core.gaussian import Gaussian
 from pymc_ssvn.core.interface import Array, Mask, Target
 from pymc_ssvn.core.linalg import TINY
-from pymc_ssvn.core.problem import check_spread
+from pymc_ssvn.core.problem import Problem, check_spread
 from pymc_ssvn.hmc.kernel import HMC, MOST_LEAPFROGS, TOLERATED_ERROR, Phase, leapfrog
 
 ROUND = 8  # trajectories for each particle, between fits of the metric
 FIRST_ROUNDS = 4  # in which each particle has a step of its own, or one far out would never move
+FEWEST_PARTICLES, MOST_PARTICLES = 8, 32
 ACCEPTANCE = 0.8  # as in NUTS
 # The share of trajectories that have turned back. A U-turn suits a slow location, such as a
 # scale's. A spread mixes best at half that length, as the way out and the way back are alike to it.
 TURNED, TURNED_FOR_SPREADS = 0.4, 0.03
 STRAGGLING = 10  # in logp, for each dimension: further below the rest than any funnel explains
+
+
+def step_cost(problem: Problem) -> Cost:
+    """The cost of a leapfrog step, with the integrator's own algebra."""
+    call, point = problem.target.cost
+    return Cost(call + 40 * NUMPY_CALL, point + 10 * problem.dim)
+
+
+def n_particles(problem: Problem) -> int:
+    """Count the particles whose own cost is four times a batch's overhead."""
+    call, point = step_cost(problem)
+    return int(np.clip(4 * call / point, FEWEST_PARTICLES, MOST_PARTICLES))
 
 
 class _UTurns:

@@ -11,12 +11,12 @@ from pymc_ssvn.chain.metropolis import Steps
 from pymc_ssvn.chain.mixing import pilot_time, thinning_for
 from pymc_ssvn.chain.walkers import Walkers
 from pymc_ssvn.core.angles import wrapped
-from pymc_ssvn.core.cost import NUMPY_CALL, UNNOTICED, Cost
+from pymc_ssvn.core.cost import UNNOTICED
 from pymc_ssvn.core.gaussian import HEAVY_SHARE, Gaussian
 from pymc_ssvn.core.interface import Array, Index, Mask, States, Target
 from pymc_ssvn.core.problem import Method, Problem, Stage, TuningStats
 from pymc_ssvn.core.troubles import USUAL_CHAINS, USUAL_DRAWS
-from pymc_ssvn.hmc.adaptation import FIRST_ROUNDS, ROUND, Adaptation
+from pymc_ssvn.hmc.adaptation import FIRST_ROUNDS, ROUND, Adaptation, n_particles, step_cost
 from pymc_ssvn.hmc.kernel import MOST_LEAPFROGS, Phase
 from pymc_ssvn.method import Tuned
 from pymc_ssvn.modes.affine import AffineMaps, InEachMode
@@ -29,7 +29,6 @@ from pymc_ssvn.modes.valleys import joined_by_ridge, joined_straight
 
 N_ROUNDS = 16  # and up to as many again, while the particles keep to separate places
 OFTEN = 3  # arrivals of the particles in another mode
-FEWEST_PARTICLES, MOST_PARTICLES = 8, 32
 # Beyond these it has diverged or mixed badly: the share of trajectories that need a finer step,
 # the autocorrelation time in trajectories, and that in gradients.
 MOST_FAILURES, LONGEST_TIME, MOST_GRADIENTS = 0.02, 10, 150
@@ -40,7 +39,7 @@ def explore(problem: Problem, rng: np.random.Generator) -> tuple[Adaptation, int
 
     Also returns how many points were screened for the starts.
     """
-    starts, n_screened = problem.starts(_n_particles(problem))
+    starts, n_screened = problem.starts(n_particles(problem))
     adaptation = Adaptation(problem.target, starts)
     for _ in range(FIRST_ROUNDS):
         adaptation.run_round(rng)
@@ -126,7 +125,7 @@ def _full_plan(
 
     That step serves the evidence, and passes where a faulty gradient would not.
     """
-    target, modes, cost = tuned.target, tuned.modes, _step_cost(problem)
+    target, modes, cost = tuned.target, tuned.modes, step_cost(problem)
     proposal = replace(adaptation.metric, heavy_share=HEAVY_SHARE)
     samples, shares = proposal.draw(len(home), rng), maps.shares(modes.weights)
     offered = log_weights(target.logp(samples), proposal.log_density(samples))
@@ -191,7 +190,7 @@ def _in_main_mode(
         if (is_lost := _are_lost(target, modes, maps, explored)).mean() <= 3 / 4:
             explored.replace(is_lost, rng)
             return explored
-    return Adaptation(target, modes.peaks.position[[0] * _n_particles(problem)], unit)
+    return Adaptation(target, modes.peaks.position[[0] * n_particles(problem)], unit)
 
 
 def _are_lost(target: Target, modes: Modes, maps: AffineMaps, adaptation: Adaptation) -> Mask:
@@ -228,18 +227,6 @@ def _optimiser(target: Target, modes: Modes) -> ByGradients:
     [sharpness], [position] = modes.peaks.sharpness[:1], modes.peaks.position[:1]
     unit = np.where(sharpness > 0, sharpness**-0.5, 0)
     return ByGradients(target, position, unit, np.flatnonzero(unit == 0))
-
-
-def _step_cost(problem: Problem) -> Cost:
-    """The cost of a leapfrog step, with the integrator's own algebra."""
-    call, point = problem.target.cost
-    return Cost(call + 40 * NUMPY_CALL, point + 10 * problem.dim)
-
-
-def _n_particles(problem: Problem) -> int:
-    """Count the particles whose own cost is four times a batch's overhead."""
-    call, point = _step_cost(problem)
-    return int(np.clip(4 * call / point, FEWEST_PARTICLES, MOST_PARTICLES))
 
 
 def _stats(adaptation: Adaptation) -> TuningStats:

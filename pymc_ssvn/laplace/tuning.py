@@ -23,7 +23,7 @@ from pymc_ssvn.mixture.history import FEWEST_CYCLES, MOST_CYCLES
 from pymc_ssvn.mixture.learner import Learner
 from pymc_ssvn.mixture.tuning import walker_starts
 from pymc_ssvn.modes.affine import MOST_MODES, AffineMaps
-from pymc_ssvn.modes.joining import join_modes, unjoined_mode
+from pymc_ssvn.modes.joining import UNSEEN_MASS, join_modes, unjoined_mode
 from pymc_ssvn.modes.jumps import mode_jumps
 from pymc_ssvn.modes.modes import Modes
 from pymc_ssvn.modes.optima import CONTENDING
@@ -82,6 +82,8 @@ def tune(
     )
     if len(modes) > MOST_MODES:
         raise UnsuitableError("it has too many modes")
+    if _differ_in_scales(modes):  # the main mode's proposals would miss the neck of another
+        raise UnsuitableError("its modes differ in their scales")
     problem.announce(Stage.TUNING, Method.LAPLACE)
     target, maps = problem.target, AffineMaps.through(problem.target, modes.peaks, rng)
     leads = np.vstack([modes.peaks.position[:1], seen[maps.assign(seen) == 0]])
@@ -131,6 +133,12 @@ def tune(
     )
     plan = replace(plan, n_rounds=min(n_rounds, most), n_gradients=n_gradients)
     return Tuned(target, plan, modes, starts, home.position, stats, fit.is_ready, is_good)
+
+
+def _differ_in_scales(modes: Modes) -> bool:
+    """Whether modes that matter have their own values of the scales that the search held."""
+    peaks = modes.peaks[modes.weights > UNSEEN_MASS]
+    return bool(np.ptp(peaks.position[:, peaks.sharpness[0] == 0], axis=0).any())
 
 
 def _begin(

@@ -68,7 +68,19 @@ class AffineMaps:
                 options.append(turned @ from_eigen(values**-0.5, vectors) @ factor.T)
             misfits = [np.abs(logp_around(mode, offsets @ x.T) - first).mean() for x in options]
             maps.append(options[np.argmin(misfits)])
-        return cls(axes, centres, peaks.logp, root, np.array(maps))
+        # The scales that the search held have no curvature to match, so they are only shifted.
+        gaps = np.ptp(peaks.position, axis=0) * (peaks.sharpness[0] == 0)
+        found = cls(axes, centres, peaks.logp, root, np.array(maps))
+        return found._on_more_axes(np.flatnonzero(gaps), peaks.position, gaps)
+
+    def _on_more_axes(self, more: Index, position: Array, unit: Array) -> Self:
+        """Add axes, on which the maps only shift each mode to its row of `position`."""
+        old = np.searchsorted(axes := np.union1d(self.axes, more), self.axes)
+        centres, root = position[:, axes], np.diag(unit[axes])
+        maps = np.tile(np.eye(len(axes)), (len(self), 1, 1))
+        centres[:, old], root[old[:, None], old] = self.centres, self.root
+        maps[:, old[:, None], old] = self.maps
+        return type(self)(axes, centres, self.heights, root, maps)
 
     def matched(self, home: Array, visits: Array, n_effective: int) -> Self:
         """Shift and stretch the maps, on each axis where a mode's draws fit the main one's badly.
@@ -84,15 +96,11 @@ class AffineMaps:
         shift, ratio = shift * is_off, ratio**is_off
         if len(axes := np.union1d(self.axes, np.flatnonzero(is_off.any(axis=0)))) > MOST_AXES:
             return self
-        old = np.searchsorted(axes, self.axes)
-        centres, root = np.tile(mean[axes], (len(self), 1)), np.diag(unit[axes])
-        maps = np.tile(np.eye(len(axes)), (len(self), 1, 1))
-        centres[:, old], root[old[:, None], old] = self.centres, self.root
-        maps[:, old[:, None], old] = self.maps
-        moved = shift[:, axes] + (ratio[:, axes] - 1) * (centres[0] - mean[axes])
-        centres[1:] += apply(maps[1:], moved)
-        maps[1:] *= ratio[:, None, axes]
-        return type(self)(axes, centres, self.heights, root, maps)
+        wider = self._on_more_axes(axes, np.tile(mean, (len(self), 1)), unit)
+        moved = shift[:, axes] + (ratio[:, axes] - 1) * (wider.centres[0] - mean[axes])
+        wider.centres[1:] += apply(wider.maps[1:], moved)
+        wider.maps[1:] *= ratio[:, None, axes]
+        return wider
 
     def __len__(self) -> int:
         return len(self.maps)

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, gammaincinv
+from scipy.special import betaincinv, gammaincinv, softmax
 
 from pymc_ssvn.core.interface import Array, Index
 from pymc_ssvn.core.linalg import row_chunks, square_root, squared_norms
@@ -58,6 +58,11 @@ class Modes:
     borders: Callable[[Array], Index] | None = None  # those of the moves, if they have their own
     unjoined: int | None = None  # the heaviest mode that the chain's moves cannot reach
 
+    @classmethod
+    def of(cls, optima: Optima, labels: Index, search: SearchRecord) -> "Modes":
+        """Weigh these modes by Laplace's method."""
+        return cls(optima, labels, softmax(optima.log_mass[heaviest_rows(optima, labels)]), search)
+
     def __len__(self) -> int:
         return len(self.weights)
 
@@ -74,6 +79,12 @@ class Modes:
     def is_in_doubt(self) -> bool:
         """Whether the run will warn of its modes, however long it is."""
         return self.unjoined is not None or self.search.unfinished_axis is not None
+
+    def without_negligible(self) -> "Modes":
+        """Leave out the optima that are negligible in both height and mass."""
+        kept = self.optima.within()
+        labels = np.unique(self.labels[kept], return_inverse=True)[1]
+        return self.of(self.optima[kept], labels, self.search)
 
     def merged(self, into: Index) -> "Modes":
         """Join each mode to the one that `into` names for it."""

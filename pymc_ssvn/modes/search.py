@@ -1,5 +1,6 @@
 """The search: optimisations from fresh starts, round after round, while new modes appear."""
 
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import NamedTuple
@@ -144,15 +145,14 @@ class Search:
         )
 
     def modes(self, census: Census, is_unfinished: bool) -> Modes:
-        """List the modes, without the optima that are negligible in both height and mass."""
-        kept = census.optima.within()
-        optima, labels = census.optima[kept], np.unique(census.labels[kept], return_inverse=True)[1]
-        peaks = optima[heaviest_rows(optima, labels)]
+        """List the modes. If scales were held, none can yet be left out as negligible."""
+        every = Modes.of(census.optima, census.labels, census.record)
+        peaks = (listed := every.without_negligible()).peaks
         widest = int((peaks.position.var(axis=0) * peaks.sharpness[0]).argmax())
         record = census.record._replace(
             unfinished_axis=widest if is_unfinished else None, noisy=tuple(self.basins.noisy)
         )
-        return Modes(optima, labels, softmax(peaks.log_mass), record)
+        return replace(every if self.optimiser.n_held else listed, search=record)
 
     def among(self, centres: Array, n: int) -> Array:
         """Screen points in a box around these centres, and pick `n` of them."""
