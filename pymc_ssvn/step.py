@@ -84,7 +84,8 @@ class SSVN(BlockedStep):
         What stands in for minus the Hessian of logp. "auto" takes differences of gradients. A
         callable maps the flat vector of unconstrained values, in the order of `vars`, to a matrix.
     solver : {"auto", "cholesky", "cg"}, default "auto"
-        How the update's linear system is solved. "auto" takes Cholesky if that adds little.
+        How the update's linear system is solved. "auto" takes Cholesky up to 1,024 particles times
+        dimensions, and wherever it costs less than the particles' gradients.
     init : {"auto", "jitter", "prior"} or an earlier result, default "auto"
         Where the search for modes starts: around the chain's initial point ("jitter"), at prior
         draws, at both and every scale between ("auto"), or at the draws of an earlier result.

@@ -127,6 +127,18 @@ def test_modes_that_differ_in_a_scale_too(n, scatter):
     assert not warnings_of(idata)
 
 
+@pytest.mark.slow
+def test_a_light_mode_that_shares_the_scales_leaves_laplaces_method_open():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 3)
+        pm.Normal("square", x**2, 0.5, observed=9)
+        pm.Normal("reading", x, 2, observed=3.9)  # which leaves the other root 0.3%
+        groups()
+    idata = sample(model, SSVN(model=model, moves="laplace"))
+    assert idata.sample_stats["n_modes"].max() == 2
+    assert not warnings_of(idata)
+
+
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.slow
 def test_a_funnels_neck_is_no_mode_and_no_start_is_lost_in_it(seed):

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_ssvn.core.interface import Array, Index
+from pymc_ssvn.core.linalg import TINY, squared_norms
 from pymc_ssvn.core.problem import Problem
 from pymc_ssvn.core.troubles import TOLERATED_MASS
 from pymc_ssvn.hmc.adaptation import FIRST_ROUNDS, Adaptation, n_particles
@@ -18,6 +19,9 @@ from pymc_ssvn.modes.optima import CONTENDING, Optima
 from pymc_ssvn.modes.optimisers import ByGradients
 
 MOST_EXPLORED = 8  # modes, which then cost about as much as the rest of a run
+# Squared standard deviations, in all and more for each scale, by which modes may differ and still
+# share their scales. The second is what chance gives in so short a run, with a margin.
+SHARED_GAP, CHANCE_GAP = 4, 0.25
 
 
 def at_own_scales(
@@ -31,14 +35,15 @@ def at_own_scales(
     if not (len(scales) and len(doubtful := _doubtful(modes))) or modes.is_in_doubt:
         return modes
     explored, rows = np.append(0, doubtful), np.arange(len(peaks))
-    typical = np.array(
-        [_typical_point(problem, peak, optimiser.unit, rng) for peak in peaks.position[explored]]
-    )
+    bulks = [_bulk(problem, peak, optimiser.unit, rng) for peak in peaks.position[explored]]
+    typical, widths = np.swapaxes(bulks, 0, 1)
+    gaps = squared_norms(((typical - typical[0]) / np.minimum(widths, widths[0]))[:, scales])
+    has_own = (gaps > SHARED_GAP + CHANCE_GAP * len(scales)) | (explored == 0)
     # With its scales free, a small mode may drain into another.
-    has_stayed = _nearest_peaks(optimiser, typical, peaks) == explored
+    has_own &= _nearest_peaks(optimiser, typical, peaks) == explored
     moved = peaks
-    for mode, point in zip(explored[has_stayed], typical[has_stayed], strict=True):
-        sharing = rows[[mode]] if mode else np.setdiff1d(rows, doubtful)
+    for mode, point in zip(explored[has_own], typical[has_own], strict=True):
+        sharing = rows[[mode]] if mode else rows  # the main mode comes first, and moves them all
         held = optimiser.typical.copy()
         held[scales] = point[scales]
         tops = replace(optimiser, typical=held).optimise(peaks.position[sharing])
@@ -61,12 +66,15 @@ def _doubtful(modes: Modes) -> Index:
     return rows[np.argsort(-(peaks.log_mass + peaks.doubt)[rows])[:MOST_EXPLORED]]
 
 
-def _typical_point(problem: Problem, peak: Array, unit: Array, rng: np.random.Generator) -> Array:
-    """Follow HMC from a peak, with nothing held, and return where the particles then lie."""
+def _bulk(
+    problem: Problem, peak: Array, unit: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Follow HMC from a peak, with nothing held, and return each axis's median and width."""
     adaptation = Adaptation(problem.target, np.tile(peak, (n_particles(problem), 1)), unit)
     for _ in range(2 * FIRST_ROUNDS):
         adaptation.run_round(rng)
-    return np.median(adaptation.particles.position, axis=0)
+    position = np.concatenate([states.position for states in adaptation.visited])
+    return np.median(position, axis=0), position.std(axis=0) + TINY
 
 
 def _nearest_peaks(optimiser: ByGradients, position: Array, peaks: Optima) -> Index:
