@@ -63,7 +63,9 @@ def test_nuts_is_advised_where_jumps_add_nothing(healthy, efficiency, names_nuts
         pool_efficiency=lambda _: efficiency,
     )
     [problem], advice = diagnose(stuck).problems, diagnose(stuck).advice[0]
-    assert problem.startswith("Chain 1: The chain stuck at one point, far out along 'rate'")
+    assert problem.startswith(
+        "Chain 1: The chain stuck at one point or in a tail, far out along 'rate'"
+    )
     assert ("NUTS" in advice) == names_nuts
 
 

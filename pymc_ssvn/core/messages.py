@@ -95,8 +95,8 @@ FINDINGS = {  # causes before their symptoms
         ),
     ),
     Trouble.STUCK: Finding(
-        "The chain stuck at one point, far out{along}, so the draws give that region the wrong "
-        "weight.",
+        "The chain stuck at one point or in a tail, far out{along}, so the draws give that region "
+        "the wrong weight.",
         REPARAMETERIZE,
     ),
     Trouble.UNVISITED: Finding(
