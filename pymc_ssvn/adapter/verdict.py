@@ -51,11 +51,13 @@ class Verdict:
                 )
 
         new = [x for x in messages.FINDINGS if x in found and x not in known]
+        labels = self._target.layout.labels
+        variable = next((labels[axis] for x in new if (axis := found[x]) is not None), None)
+        if not self.stats["trouble_variable"]:  # an unsettled warm-up comes first, and names none
+            self.stats["trouble_variable"] = troubles.name_code(variable)
         if not new or (self._has_warned and Trouble.MISEVALUATED not in new):
             return None
-        self._has_warned, axis = True, found[new[0]]
-        variable = None if axis is None else self._target.layout.labels[axis]
-        self.stats["trouble_variable"] = troubles.name_code(variable)
+        self._has_warned = True
         tuning = block.tuning
         try_nuts = messages.suits_nuts(
             self._target.has_gradient, tuning.n_modes, tuning.pool_efficiency, n_divergent
