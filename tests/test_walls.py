@@ -10,9 +10,7 @@ from pymc.exceptions import SamplingError
 from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose
-from pymc_ssvn.adapter.samplers import Samplers
 from pymc_ssvn.checks.balance import Balance
-from pymc_ssvn.core.troubles import Trouble
 from pymc_ssvn.model.engine.reference import Reference
 from tests.black_boxes import BlackBox, model_of
 from tests.checks import assert_follows, assert_probability, sample, total, warnings_of
@@ -93,13 +91,6 @@ def test_a_tail_that_does_not_end(build):
     except SamplingError as error:
         said = str(error)
     assert "improper along" in said
-
-
-def test_the_variable_is_named_after_a_warning_that_names_none(monkeypatch):
-    monkeypatch.setattr(Samplers, "_troubles", lambda *_: Trouble.UNSETTLED)
-    with pm.Model() as model:
-        pm.StudentT("x", nu=0.15)
-    assert "improper along 'x'" in " ".join(diagnose(sample(model)).problems)
 
 
 def test_a_density_that_rises_for_ever_fails_at_once():

@@ -9,8 +9,11 @@ import pytest
 from pymc.exceptions import SamplingError
 
 from pymc_ssvn import SSVN, diagnose
+from pymc_ssvn.adapter.inspection import Inspection
+from pymc_ssvn.adapter.samplers import Samplers
 from pymc_ssvn.chain import mixing
 from pymc_ssvn.chain.chain import Chain
+from pymc_ssvn.core.troubles import Trouble
 from pymc_ssvn.mixture.history import History
 from pymc_ssvn.mixture.local_steps import LocalSteps
 from pymc_ssvn.model.calls.audit import Audit
@@ -56,6 +59,15 @@ def test_unsettled_warm_up(regression, regression_step, monkeypatch, caplog):
     assert "did not settle" in message
     assert "`tune`" in message
     assert caplog.text.count(message) == 1
+
+
+def test_a_variable_is_named_after_a_warning_that_names_none(
+    regression, regression_step, monkeypatch
+):
+    monkeypatch.setattr(Samplers, "_troubles", lambda *_: Trouble.UNSETTLED)
+    monkeypatch.setattr(Inspection, "review", lambda *_: {Trouble.UNBALANCED: 2})
+    report = diagnose(sample(regression, regression_step, draws=100))
+    assert "Give 'rate' a proper prior with lighter tails." in report.advice
 
 
 def test_the_advice_after_a_divergence_is_for_this_step(
