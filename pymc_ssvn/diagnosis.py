@@ -202,7 +202,8 @@ def _chain_troubles(idata: ArviZData, made: Mask, try_nuts: bool) -> list[Findin
             if trouble in recorded[index]:
                 code = largest(idata, "trouble_variable", rows)
                 name = troubles.decode_name(code, map(str, posterior))
-                finding = messages.describe(trouble, name, try_nuts)
+                method = largest(idata, "chain_kind", rows)
+                finding = messages.describe(trouble, name, try_nuts, method)
                 chains_with.setdefault(finding, []).append(str(chain))
     return [
         Finding(f"Chain{'s' * (len(chains) > 1)} {', '.join(chains)}: {problem}", advice)

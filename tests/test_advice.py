@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from pymc_ssvn import SSVN, diagnose, log_evidence
 from pymc_ssvn.core import messages
+from pymc_ssvn.core.problem import Method
 from pymc_ssvn.core.troubles import Trouble
 from pymc_ssvn.modes import joining
 from tests.black_boxes import BlackBox
@@ -25,6 +26,14 @@ def test_every_trouble_is_worded_with_or_without_its_variable(trouble):
         finding = messages.describe(trouble, variable)
         assert finding.advice
         assert not any(x in messages.warning(finding) for x in ("{v", "{a", "{{", "None"))
+
+
+@pytest.mark.parametrize("method", Method)
+@pytest.mark.parametrize("trouble", Trouble)
+def test_no_advice_names_the_particles_after_hmc(trouble, method):
+    advice = " ".join(messages.describe(trouble, "x", method=method).advice)
+    helps = method is Method.MIXTURE and trouble is Trouble.SEARCH_UNFINISHED
+    assert ("n_particles" in advice) == helps
 
 
 def test_initvals_lead_off_a_flat_likelihood():

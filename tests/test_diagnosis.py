@@ -8,6 +8,7 @@ import xarray as xr
 from pymc.backends.zarr import ZarrTrace
 
 from pymc_ssvn import SSVN, diagnose
+from pymc_ssvn.core.messages import REPARAMETERIZE, TRY_NUTS
 from pymc_ssvn.core.troubles import Trouble, name_code
 from tests.checks import QUIETLY, sample
 from tests.seeds import generator, shifted
@@ -62,11 +63,11 @@ def test_nuts_is_advised_where_jumps_add_nothing(healthy, efficiency, names_nuts
         trouble_variable=lambda stat: stat["chain"] * name_code("rate"),
         pool_efficiency=lambda _: efficiency,
     )
-    [problem], advice = diagnose(stuck).problems, diagnose(stuck).advice[0]
+    [problem], advice = diagnose(stuck).problems, diagnose(stuck).advice
     assert problem.startswith(
         "Chain 1: The chain stuck at one point or in a tail, far out along 'rate'"
     )
-    assert ("NUTS" in advice) == names_nuts
+    assert advice == (TRY_NUTS,) * names_nuts + REPARAMETERIZE
 
 
 @pytest.mark.parametrize("store", ["netcdf", "zarr"])

@@ -13,6 +13,7 @@ from pymc_ssvn.adapter.inspection import Inspection
 from pymc_ssvn.adapter.samplers import Samplers
 from pymc_ssvn.chain import mixing
 from pymc_ssvn.chain.chain import Chain
+from pymc_ssvn.core.messages import REPARAMETERIZE, TRY_NUTS
 from pymc_ssvn.core.troubles import Trouble
 from pymc_ssvn.mixture.history import History
 from pymc_ssvn.mixture.local_steps import LocalSteps
@@ -106,7 +107,7 @@ def test_a_ridge_too_tangled_to_cover():
         pm.Potential("ridge", -10 * (x[0] - 1) ** 2 - 20 * ((x[1:] - parents**2) ** 2).sum())
     report = diagnose(sample(model, SSVN(model=model, n_particles=8)))
     assert any("a tail may be missing" in problem for problem in report.problems)
-    assert any("Reparameterize" in advice for advice in report.advice)
+    assert tuple(x for x in report.advice if x != TRY_NUTS) == REPARAMETERIZE
 
 
 def curved_modes(waves):

@@ -62,8 +62,8 @@ class Verdict:
         try_nuts = messages.suits_nuts(
             self._target.has_gradient, tuning.n_modes, tuning.pool_efficiency, n_divergent
         )
-        message = messages.warning(messages.describe(new[0], variable, try_nuts))
-        return SamplerWarning(WarningType.CONVERGENCE, message, "warn")
+        finding = messages.describe(new[0], variable, try_nuts, tuning.chain_kind)
+        return SamplerWarning(WarningType.CONVERGENCE, messages.warning(finding), "warn")
 
     def _troubles(self, block: Block, sampler: Sampler | FlowSampler) -> Found:
         target, draws = self._target, block.draws.states

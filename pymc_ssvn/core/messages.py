@@ -5,6 +5,7 @@ Advice is given only if it has mended a run that provoked it; see `tests/test_ad
 
 from typing import NamedTuple
 
+from pymc_ssvn.core.problem import Method
 from pymc_ssvn.core.troubles import Trouble
 
 FEW_PROPOSALS = 0.1  # as their effective share
@@ -32,6 +33,7 @@ FEWER_MODES = (
     "If some modes are copies of others or are implausible, rule them out with an ordering or a "
     "tighter prior."
 )
+MORE_PARTICLES = "If the model has a gradient and many modes, search longer: SSVN(n_particles=128)."
 EXACT_INSTEAD = "For exact draws, call pm.sample(step=SSVN()), with `correction` at its default."
 BOUNDARY = (
     "The draws lie against a boundary near {place}, beyond which the model's logp is -inf or NaN. "
@@ -82,8 +84,9 @@ FINDINGS = {  # causes before their symptoms
         "lack a part of the posterior.",
         (
             FEWER_MODES,
-            "Search for longer: with SSVN(n_particles=128) if the model has a gradient, and "
-            "otherwise with a larger `n_climbs`, the number of prior draws to search from.",
+            MORE_PARTICLES,
+            "If the model has no gradient, raise `n_climbs`, the number of prior draws to search "
+            "from.",
         ),
     ),
     Trouble.UNSETTLED: Finding(
@@ -131,11 +134,15 @@ FINDINGS = {  # causes before their symptoms
 }
 
 
-def describe(trouble: Trouble, variable: str | None = None, try_nuts: bool = False) -> Finding:
-    """Word one trouble, which shows most in this variable."""
+def describe(
+    trouble: Trouble, variable: str | None = None, try_nuts: bool = False, method: int = 0
+) -> Finding:
+    """Word one trouble, which shows most in this variable, for a run by this `method`."""
     problem, advice = FINDINGS[trouble]
     if advice == REPARAMETERIZE:
         advice = for_slow_mixing(try_nuts)
+    if method != Method.MIXTURE:  # the others' search does not grow with the particles
+        advice = tuple(x for x in advice if x != MORE_PARTICLES)
     along, name = (f" along {variable!r}", repr(variable)) if variable else ("", "each variable")
     return Finding(problem.format(along=along), tuple(x.format(variable=name) for x in advice))
 

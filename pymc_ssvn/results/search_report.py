@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_ssvn.core.interface import Mask
+from pymc_ssvn.core.messages import MORE_PARTICLES
+from pymc_ssvn.core.problem import Method
 from pymc_ssvn.core.troubles import LARGEST_MISSABLE_SHARE
 from pymc_ssvn.modes.search import THOROUGH
 from pymc_ssvn.results import reading
@@ -45,8 +47,10 @@ def _of_the_search(idata: ArviZData, made: Mask) -> Iterator[str]:
     if (n_stalled := largest(idata, "n_stalled", made)) >= MANY_STALLED:
         yield (
             f"The optimiser stopped short of any known mode from {n_stalled:,} of those points. "
-            "Narrower priors may lower that number, or SSVN(n_particles=128) if modes are many."
+            "Narrower priors may lower that number."
         )
+        if largest(idata, "chain_kind", made) == Method.MIXTURE:
+            yield MORE_PARTICLES
     elif share > LARGEST_MISSABLE_SHARE:
         yield (
             f"To look harder, sample again with SSVN(n_climbs={THOROUGH}), which starts from that "
