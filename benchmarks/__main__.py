@@ -7,14 +7,19 @@ import pkgutil
 import time
 import warnings
 
-from benchmarks import QUICK_FLAG
+from benchmarks import OWN_LOOP_FLAG, QUICK_FLAG
 
 BENCHMARKS = {
     "wait": "wait:run",
     "samplers": "comparison:samplers",
     "multilevel": "comparison:multilevel",
+    "gradients": "heavy:gradients",
+    "heavy": "heavy:second_run",
+    "cores": "heavy:cores",
+    "refits": "refits:run",
     "compound": "compound:run",
     "nested": "nested:run",
+    "vectorised": "vectorised:run",
     "workers": "workers:run",
     "merger": "merger:known_sky",
     "sky": "merger:unknown_sky",
@@ -32,7 +37,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
     parser.add_argument("--quick", action="store_true", help="only show that the code runs")
+    parser.add_argument("--own-loop", action="store_true", help="use SSVN.sample, not pm.sample")
     arguments = parser.parse_args()
+    if arguments.own_loop:
+        os.environ[OWN_LOOP_FLAG] = "1"
     if arguments.quick:
         os.environ[QUICK_FLAG] = "1"
     logging.disable(logging.CRITICAL)

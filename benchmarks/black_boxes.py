@@ -2,8 +2,8 @@
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.op import Op
+
+from pymc_ssvn import black_box
 
 HALF_WIDTH = 10.0
 LOG_ROOT_2PI = np.log(2 * np.pi) / 2
@@ -15,28 +15,18 @@ class Box:
         self.log_evidence = -dim * np.log(2 * HALF_WIDTH)
 
     def __call__(self, x):
-        self.calls += 1
+        self.calls += x.size // self.dim
         return self.function(x)
 
 
-class Wrapped(Op):
-    itypes, otypes = (pt.dvector,), (pt.dscalar,)
-
-    def __init__(self, function):
-        self.function = function
-
-    def perform(self, node, inputs, outputs):
-        outputs[0][0] = np.asarray(self.function(inputs[0]))
-
-
-def add_to_model(likelihood, dim):
+def add_to_model(likelihood, dim, vectorized=False):
     x = pm.Uniform("x", -HALF_WIDTH, HALF_WIDTH, shape=dim)
-    pm.Potential("likelihood", Wrapped(likelihood)(x))
+    pm.Potential("likelihood", black_box(likelihood, vectorized=vectorized)(x))
 
 
-def model_of(likelihood, dim):
+def model_of(likelihood, dim, vectorized=False):
     with pm.Model() as model:
-        add_to_model(likelihood, dim)
+        add_to_model(likelihood, dim, vectorized)
     return model
 
 
@@ -54,13 +44,13 @@ def thin_ring(x):
 
 
 def bent(x):
-    return _normal(x[0], 0.7) + np.sum(_normal(x[1:] - np.sin(2 * x[:-1]), 0.15))
+    return _normal(x[..., 0], 0.7) + _normal(x[..., 1:] - np.sin(2 * x[..., :-1]), 0.15).sum(-1)
 
 
 def lopsided(x):
     """Gumbel in the differences of neighbours."""
     z = np.diff(x, prepend=0) / 0.2
-    return np.sum(-z - np.exp(-z) - np.log(0.2))
+    return np.sum(-z - np.exp(-z) - np.log(0.2), axis=-1)
 
 
 def correlated(x):

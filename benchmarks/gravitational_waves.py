@@ -50,9 +50,9 @@ def _ess(draws):
 
 def _ssvn(model, seed):
     """A call is one logp or gradient, and a Hessian counts as 8."""
-    idata = sample(model, seed, discard_tuned_samples=False)
-    groups, found = (idata.sample_stats, idata.warmup_sample_stats), log_evidence(idata)
-    calls = sum((g["n_logp"] + g["n_grad"] + 8 * g["n_hessian"]).sum() for g in groups)
+    idata = sample(model, seed)
+    counts, found = idata.sample_stats, log_evidence(idata)
+    calls = (counts["n_logp"] + counts["n_grad"] + 8 * counts["n_hessian"]).sum()
     name = "SSVN" if diagnose(idata).ok else "SSVN !"
     return name, idata.posterior, calls, _ess(idata.posterior), (found.value, found.se)
 

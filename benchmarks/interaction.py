@@ -9,9 +9,8 @@ from benchmarks import table
 from benchmarks.size import sized, some
 from pymc_ssvn.core.interface import Points, Target
 from pymc_ssvn.core.linalg import positive_definite
-from pymc_ssvn.model.backend import Backend
-from pymc_ssvn.model.graph.layout import Layout
-from pymc_ssvn.model.target import ModelTarget
+from pymc_ssvn.density.evaluator import Evaluator
+from pymc_ssvn.model.density import ModelDensity
 from pymc_ssvn.modes.newton import maximise
 from pymc_ssvn.stein.update import SteinUpdate
 
@@ -46,10 +45,8 @@ def _scattered_modes(dim):
     with pm.Model() as model:
         distance = ((pm.Normal("z", 0, PRIOR_SPREAD, shape=dim) - centres) ** 2).sum(axis=1)
         pm.Potential("modes", pt.logsumexp(-distance / widths**2 / 2 - dim * np.log(widths)))
-    point = model.initial_point()
-    return ModelTarget(
-        Backend(model, Layout(model, model.value_vars, point), point, "hessian")
-    ), centres
+    density = ModelDensity(model, model.value_vars, model.initial_point(), "hessian")
+    return Evaluator(density), centres
 
 
 def _together(tempered, points, rng):

@@ -35,13 +35,13 @@ def kish_size(weights):
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _from_cube(u):
+def from_cube(u):
     return HALF_WIDTH * (2 * u - 1)
 
 
 def with_dynesty(likelihood, dim, seed):
     start, rng = time.perf_counter(), np.random.default_rng(seed)
-    sampler = dynesty.NestedSampler(likelihood, _from_cube, dim, rstate=rng)
+    sampler = dynesty.NestedSampler(likelihood, from_cube, dim, rstate=rng)
     sampler.run_nested(maxcall=sized(None, 500), print_progress=False)
     found, seconds = sampler.results, time.perf_counter() - start
     return Outcome(
@@ -50,7 +50,7 @@ def with_dynesty(likelihood, dim, seed):
 
 
 def with_nautilus(likelihood, dim, seed):
-    start, sampler = time.perf_counter(), nautilus.Sampler(_from_cube, likelihood, dim, seed=seed)
+    start, sampler = time.perf_counter(), nautilus.Sampler(from_cube, likelihood, dim, seed=seed)
     sampler.run(n_like_max=sized(np.inf, 500))
     return Outcome(sampler.n_eff, sampler.log_z, sampler.n_eff**-0.5, time.perf_counter() - start)
 

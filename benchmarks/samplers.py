@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import pymc as pm
 
-from benchmarks.size import CHAINS, DRAWS, sized
+from benchmarks.size import CHAINS, DRAWS, OWN_LOOP, sized
 from pymc_ssvn import SSVN
 
 LOGP_PRICE = 0.5  # in gradients; a Hessian costs d + 1
-OPTIONS = {"chains": CHAINS, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+OPTIONS = {"chains": CHAINS, "progressbar": False}
 
 
 @dataclass
@@ -24,13 +24,12 @@ def new_step(model):
     return SSVN(model=model, **sized({}, {"n_climbs": 4, "n_particles": 8}))
 
 
-def sample(model, seed, step=None, draws=DRAWS, **options):
-    step = step or new_step(model)
-    return pm.sample(draws, step=step, model=model, random_seed=seed, **OPTIONS, **options)
-
-
-def _total(idata, stat):
-    return float(idata.warmup_sample_stats[stat].sum() + idata.sample_stats[stat].sum())
+def sample(model, seed, step=None, draws=DRAWS, cores=1, own_loop=OWN_LOOP, **for_pymc):
+    step, options = step or new_step(model), OPTIONS | {"cores": cores, "random_seed": seed}
+    if own_loop and len(step.vars) == len(model.value_vars):
+        return step.sample(draws, **options)
+    options |= for_pymc | {"compute_convergence_checks": False}
+    return pm.sample(draws, step=step, model=model, **options)
 
 
 def _draws(idata):
@@ -43,9 +42,9 @@ def ssvn(model, step=None):
     prices = {"n_logp": LOGP_PRICE, "n_grad": 1, "n_hessian": dim + 1}
 
     def run(seed):
-        idata = sample(model, seed, step, discard_tuned_samples=False, keep_warning_stat=True)
-        gradients = sum(price * _total(idata, stat) for stat, price in prices.items())
-        warned = any(w is not None for w in idata.sample_stats["warning"].values.ravel())
+        idata = sample(model, seed, step)
+        gradients = sum(price * float(idata.sample_stats[x].sum()) for x, price in prices.items())
+        warned = bool(idata.sample_stats["trouble"].any())
         return Run(_draws(idata), gradients, idata.sample_stats.attrs["sampling_time"], warned)
 
     return run
@@ -63,6 +62,7 @@ def nuts(model):
         start = time.perf_counter()
         idata = nutpie.sample(compiled, seed=seed, adaptation=adaptation, **options)
         seconds, diverged = time.perf_counter() - start, bool(idata.sample_stats["diverging"].any())
-        return Run(_draws(idata), _total(idata, "n_steps"), seconds, diverged)
+        n_steps = idata.warmup_sample_stats["n_steps"].sum() + idata.sample_stats["n_steps"].sum()
+        return Run(_draws(idata), float(n_steps), seconds, diverged)
 
     return run

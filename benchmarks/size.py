@@ -2,9 +2,9 @@
 
 import os
 
-from benchmarks import QUICK_FLAG
+from benchmarks import OWN_LOOP_FLAG, QUICK_FLAG
 
-QUICK = QUICK_FLAG in os.environ
+QUICK, OWN_LOOP = QUICK_FLAG in os.environ, OWN_LOOP_FLAG in os.environ
 
 
 def sized(full, quick):

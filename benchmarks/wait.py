@@ -15,7 +15,7 @@ from scipy.stats import gmean
 
 from benchmarks import multilevel, table, targets
 from benchmarks.scoring import has_mixed, least_ess
-from benchmarks.size import CHAINS, DRAWS, some
+from benchmarks.size import CHAINS, DRAWS, OWN_LOOP, some
 from pymc_ssvn import SSVN, diagnose
 
 OPTIONS = {
@@ -98,8 +98,11 @@ def _wait(nuts_sampler, target):
     """Seconds, and whether the run converged. With no `nuts_sampler` it is SSVN's."""
     with targets.build(target)[0] as model:
         start = time.perf_counter()
-        how = {"nuts_sampler": nuts_sampler} if nuts_sampler else {"step": SSVN()}
-        idata = pm.sample(DRAWS, random_seed=1, **how, **OPTIONS)
+        if OWN_LOOP and not nuts_sampler:
+            idata = SSVN().sample(DRAWS, chains=CHAINS, cores=2, random_seed=1, progressbar=False)
+        else:
+            how = {"nuts_sampler": nuts_sampler} if nuts_sampler else {"step": SSVN()}
+            idata = pm.sample(DRAWS, random_seed=1, **how, **OPTIONS)
         seconds = time.perf_counter() - start
     names = [rv.name for rv in model.free_RVs]
     rhat = max(x.max() for x in az.rhat(idata, var_names=names).data_vars.values())

@@ -9,7 +9,7 @@ from benchmarks import table
 from benchmarks.black_boxes import BOXES, model_of
 from benchmarks.samplers import sample
 from benchmarks.size import some
-from pymc_ssvn.model.calls.dispatch import Calls
+from pymc_ssvn.density.calls import Calls
 
 SHORTEST, LONGEST = 0.04, 0.4  # seconds for a call
 N_SIMULATED = 64

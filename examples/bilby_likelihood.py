@@ -10,10 +10,8 @@ import arviz as az
 import bilby
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.compile.ops import wrap_py
 
-from pymc_ssvn import SSVN, diagnose, log_evidence
+from pymc_ssvn import SSVN, black_box, diagnose, log_evidence
 
 MERGER_TIME = 1126259642.413  # GPS seconds
 # For each parameter: its true value, and the bounds of its uniform prior.
@@ -56,7 +54,7 @@ def simulated_likelihood():
     )
 
     def log_likelihood(values, **sky):
-        return np.array(likelihood.log_likelihood_ratio(as_bilby_wants(values) | sky))
+        return likelihood.log_likelihood_ratio(as_bilby_wants(values) | sky)
 
     return log_likelihood
 
@@ -64,7 +62,7 @@ def simulated_likelihood():
 def merger_model(likelihood, bounds):
     with pm.Model(coords={"parameter": list(bounds)}) as model:
         values = pm.Uniform("source", *np.transpose(list(bounds.values())), dims="parameter")
-        pm.Potential("strain", wrap_py([pt.dvector], [pt.dscalar])(likelihood)(values))
+        pm.Potential("strain", black_box(likelihood)(values))
     return model
 
 

@@ -13,13 +13,17 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pytensor.graph.basic import Variable
 
-from pymc_ssvn.adapter.request import sample_arguments
 from pymc_ssvn.model.graph.layout import own_step
+from pymc_ssvn.model.pm_sample import frame
 from pymc_ssvn.step import SSVN
 
 _log = logging.getLogger("pymc_ssvn")
 
 BOUND_TO_A_MODEL = {"vars", "model", "initial_point"}
+# PyMC takes these bare only when it runs NUTS itself.
+OPTIONS_OF_NUTS = {
+    x for kind in (NUTS, BaseHMC) for x in inspect.signature(kind.__init__).parameters
+}
 OTHER_SAMPLER = (
     "pm.sample was called with nuts_sampler={name!r} inside `as_default`, so SSVN cannot be "
     'assigned. Pass nuts_sampler="pymc" to the library, or inference_method="pymc" to Bambi.'
@@ -33,17 +37,6 @@ _innermost: ContextVar[type | None] = ContextVar("as_default", default=None)
 
 class NotUsedWarning(UserWarning):
     """A block of `as_default` ended with no `SSVN` made."""
-
-    pass
-
-
-def _claim_options_of_nuts(kwargs: dict[str, Any]) -> None:
-    """Move NUTS's options under "nuts". PyMC takes them bare only when it runs NUTS itself."""
-    known = {
-        name for kind in (NUTS, BaseHMC) for name in inspect.signature(kind.__init__).parameters
-    }
-    for name in known & kwargs.keys():
-        kwargs["nuts"] = kwargs.get("nuts", {}) | {name: kwargs.pop(name)}
 
 
 @contextmanager
@@ -90,9 +83,9 @@ def as_default(**options: Any) -> Iterator[None]:
                 return Competence.INCOMPATIBLE
             if SSVN.competence(var, has_grad) == Competence.INCOMPATIBLE or own_step(var):
                 return Competence.INCOMPATIBLE
-            if (name := sample_arguments().get("nuts_sampler")) not in (None, "pymc"):
-                raise ValueError(OTHER_SAMPLER.format(name=name))
-            _claim_options_of_nuts(sample_arguments().get("kwargs", {}))
+            if (call := frame.current_call()) and call.nuts_sampler not in (None, "pymc"):
+                raise ValueError(OTHER_SAMPLER.format(name=call.nuts_sampler))
+            frame.nest_options(OPTIONS_OF_NUTS, Assigned.name)
             return Competence.IDEAL
 
     STEP_METHODS.insert(0, Assigned)  # the first of equals is chosen

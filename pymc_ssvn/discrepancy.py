@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
-from pymc_ssvn.adapter.options import check_number
 from pymc_ssvn.core.interface import Array
+from pymc_ssvn.model.options import check_number
 from pymc_ssvn.results.reading import ArviZData, paired_columns
 
 MOST_COMPARED = 2000  # the cost is quadratic

@@ -10,18 +10,11 @@ import pymc as pm
 from scipy import stats
 from scipy.special import expit
 
-from pymc_ssvn.adapter.prior_run import sample_doubtful_priors
-from pymc_ssvn.core.interface import Array, Mask
-from pymc_ssvn.core.troubles import LEAST_ESS, LOG_BRIDGE, Trouble, decode_name
-from pymc_ssvn.results.reading import (
-    ArviZData,
-    group,
-    is_draw,
-    optional_stat,
-    posterior,
-    recorded_troubles,
-    sampler_stat,
-)
+from pymc_ssvn.core.interface import Array
+from pymc_ssvn.core.troubles import LEAST_ESS, LOG_BRIDGE, Trouble
+from pymc_ssvn.model.prior_run import sample_doubtful_priors
+from pymc_ssvn.results.reading import ArviZData
+from pymc_ssvn.results.result import Result
 from pymc_ssvn.step import SSVN
 
 _log = logging.getLogger("pymc_ssvn")
@@ -38,6 +31,11 @@ class Evidence:
     pareto_k: float
     reliable: bool
 
+    def __str__(self) -> str:
+        digits = max(1 - math.floor(math.log10(self.se)), 0) if 0 < self.se < math.inf else 2
+        doubt = "" if self.reliable else " (unreliable)"
+        return f"{self.value:.{digits}f} ± {self.se:.{digits}f}{doubt}"
+
 
 def log_evidence(idata: ArviZData, *, model: pm.Model | None = None) -> Evidence:
     """Estimate the log marginal likelihood from a run of `SSVN`, with no more likelihood calls.
@@ -53,7 +51,8 @@ def log_evidence(idata: ArviZData, *, model: pm.Model | None = None) -> Evidence
 
     Returns
     -------
-    An object with `value`, its standard error `se`, the weights' `pareto_k`, and `reliable`.
+    An object with `value`, its standard error `se`, the weights' `pareto_k`, and `reliable`. It
+    prints with as many digits as its error needs.
 
     Raises
     ------
@@ -61,76 +60,71 @@ def log_evidence(idata: ArviZData, *, model: pm.Model | None = None) -> Evidence
         If a prior is improper, or is ordered and no `model` is given; if `SSVN` was part of a
         compound step; or if its draws are approximate.
     """
-    log_weights = sampler_stat(idata, "log_mean_weight")
-    if not (made := is_draw(idata)).any():
-        raise ValueError("This run has no marginal likelihood, as it ended before its first draw.")
-    if Trouble.APPROXIMATE in recorded_troubles(idata, made):
-        raise ValueError(
-            "This run has no marginal likelihood, as its draws are approximate. Leave `correction` "
-            "at its default."
-        )
-    if model is not None and (capped := optional_stat(idata, "log_bridge_weight")) is not None:
-        log_weights = capped[..., 0]
-    if np.isnan(log_weights[made]).any():
-        raise ValueError(
-            "This run has no marginal likelihood. It needs proper priors, so none that is flat "
-            "(improper), and one SSVN for all variables, not a compound step. For an ordered "
-            "prior, pass `model`."
-        )
-    found, doubt = _bridged(idata, made)
+    result = Result(idata)
+    _check_has_evidence(result, model)
+    found, doubt = _bridged(result)
     if model is None:
-        doubt = _doubt_about_the_priors(idata, made) or doubt
-    else:
-        _check_variables(idata, model)
-        if (prior := sample_doubtful_priors(model, SSVN)) is not None:
-            constant, its_doubt = _bridged(prior, is_draw(prior))
-            found = replace(
-                found, value=found.value - constant.value, se=math.hypot(found.se, constant.se)
-            )
-            doubt = doubt or (its_doubt and f"when its prior was sampled alone, {its_doubt}")
+        doubt = _doubt_about_the_priors(result) or doubt
+    elif (prior := sample_doubtful_priors(model, SSVN)) is not None:
+        constant, its_doubt = _bridged(prior)
+        found = replace(
+            found, value=found.value - constant.value, se=math.hypot(found.se, constant.se)
+        )
+        doubt = doubt or (its_doubt and f"when its prior was sampled alone, {its_doubt}")
+    for caveat in result.caveats:
+        _log.info(caveat)
     if doubt:
         _log.warning(f"The log evidence is unreliable: {doubt}.")
     return replace(found, reliable=not doubt)
 
 
-def _check_variables(idata: ArviZData, model: pm.Model) -> None:
-    if missing := [rv.name for rv in model.free_RVs if rv.name not in posterior(idata)]:
+def _check_has_evidence(result: Result, model: pm.Model | None) -> None:
+    if not result.made.any():
+        raise ValueError("This run has no marginal likelihood, as it ended before its first draw.")
+    if Trouble.APPROXIMATE in result.troubles():
+        raise ValueError(
+            "This run has no marginal likelihood, as its draws are approximate. Leave `correction` "
+            "at its default."
+        )
+    # An ordered prior blanks the plain weights alone.
+    if np.isnan(
+        result["log_mean_weight" if model is None else "log_bridge_weight"][result.made]
+    ).any():
+        raise ValueError(
+            "This run has no marginal likelihood. It needs proper priors, so none that is flat "
+            "(improper), and one SSVN for all variables, not a compound step. For an ordered "
+            "prior, pass `model`."
+        )
+    names = [] if model is None else [rv.name for rv in model.free_RVs]
+    if missing := [name for name in names if name not in result.posterior]:
         raise ValueError(f"`idata` has no draws of {missing}. Is it from another `model`?")
 
 
-def _bridged(idata: ArviZData, made: Mask) -> tuple[Evidence, str | None]:
+def _bridged(result: Result) -> tuple[Evidence, str | None]:
     """The integral of the density that was sampled, and any reason to doubt it."""
-    log_weights = sampler_stat(idata, "log_mean_weight")
-    log_excess = sampler_stat(idata, "log_excess")
-    if (capped := optional_stat(idata, "log_bridge_weight")) is not None:
-        # The mean of the capped weights is the evidence times the draws' mean chance under the cap.
-        log_weights, chances = capped[..., 0], expit(LOG_BRIDGE - log_excess)
-    else:  # an older result has the plain weights alone
-        chances = np.ones(made.shape)
-    peak = log_weights[made].max()
+    # The mean of the capped weights is the evidence times the draws' mean chance under the cap.
+    log_weights, chances = result["log_bridge_weight"], expit(LOG_BRIDGE - result["log_excess"])
+    peak = log_weights[made := result.made].max()
     weights = np.exp(log_weights - peak)
-    means, n = (weights[made].mean(), chances[made].mean()), int(made.sum())
+    means = weights[made].mean(), chances[made].mean()
     errors = weights / means[0] - chances / means[1]
     chains = [row[mask] for row, mask in zip(errors, made, strict=True) if mask.sum() > 1]
     variance = errors[made].var() * _autocorrelation_time(chains)
-    se, weights = np.sqrt(variance / n), weights[made]
+    se, weights = np.sqrt(variance / made.sum()), weights[made]
     pareto_k = _pareto_k(weights)
     disagreement = sum(chain.mean() ** 2 * len(chain) for chain in chains) / (variance + 1e-300)
-    beyond_reach = np.mean(log_excess[made] > np.log(n))
 
     if not min(x.sum() ** 2 / (x @ x) for x in (weights, chances[made])) >= LEAST_ESS:
         doubt = "it rests on too few proposals"
     elif pareto_k > LARGEST_PARETO_K and weights.max() > 0.01 * weights.sum():
         doubt = f"the weights are heavy-tailed (Pareto k = {pareto_k:.2f})"
-    elif capped is None and beyond_reach > max(se, 0.01):
-        doubt = "the chain found regions that the proposals do not reach"
     elif stats.chi2.sf(disagreement, len(chains) - 1) < 1e-4:
         doubt = "the chains disagree, as when some miss a mode"
         se *= np.sqrt(disagreement / (len(chains) - 1))
     else:
         doubt = None
     doubt = doubt and f"{doubt}. Raise `draws`, which narrows its error"
-    if recorded_troubles(idata, made):
+    if result.troubles():
         doubt = "the run warned that its draws may be wrong. See pymc_ssvn.diagnose(idata)"
     return Evidence(float(peak + np.log(means[0] / means[1])), float(se), pareto_k, True), doubt
 
@@ -144,13 +138,10 @@ def _autocorrelation_time(chains: list[Array]) -> float:
     return max(common.size / float(az.ess(centred, method="mean")), 1.0)
 
 
-def _doubt_about_the_priors(idata: ArviZData, made: Mask) -> str | None:
-    """Name a prior that may not integrate to 1. The first release did not record that."""
-    if (priors := optional_stat(idata, "unverified_prior")) is None:
-        _log.info("This result does not record whether its priors are normalised; check that.")
-        return None
-    if code := np.nan_to_num(priors[made]).max():
-        name = decode_name(code, map(str, group(idata, "posterior") or ()))
+def _doubt_about_the_priors(result: Result) -> str | None:
+    """Name a prior that may not integrate to 1."""
+    if code := result.largest("unverified_prior"):
+        name = result.name_of(code)
         return (
             f"the prior of {'a variable' if name is None else repr(name)} is not one that is known "
             "to integrate to 1. Pass `model`, and its constant will be found"

@@ -2,41 +2,45 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
 from pymc.util import RandomGenerator, get_random_generator
-from rich.progress import Progress, TextColumn
 
-from pymc_ssvn.adapter import options
-from pymc_ssvn.adapter.particle_options import check_initvals, dynamics_of, kernel_of
-from pymc_ssvn.adapter.starts import Init, Starts, failure_to_start
-from pymc_ssvn.adapter.statistics import NO_BIAS, bias_stats
-from pymc_ssvn.adapter.trace import Iteration, to_arviz
 from pymc_ssvn.checks.bias import BiasMeter
-from pymc_ssvn.core.interface import Array, Points
+from pymc_ssvn.core.interface import Array, Points, States, Target
 from pymc_ssvn.core.messages import describe, warning
-from pymc_ssvn.core.threads import blas_threads, single_blas_thread
+from pymc_ssvn.core.problem import FailedWarmUpError, Init, Stage
+from pymc_ssvn.core.threads import blas_threads, computing
 from pymc_ssvn.core.troubles import Trouble
-from pymc_ssvn.model.backend import Backend
+from pymc_ssvn.density.calls import COUNTS
+from pymc_ssvn.density.evaluator import Evaluator
+from pymc_ssvn.model import options
+from pymc_ssvn.model.density import ModelDensity
 from pymc_ssvn.model.engine.derivatives import Curvature
-from pymc_ssvn.model.graph.layout import Layout, Point, check_all_are_sampled, continuous_value_vars
-from pymc_ssvn.model.graph.points import explain_bad_start, from_initvals
-from pymc_ssvn.model.target import ModelTarget
-from pymc_ssvn.modes.starts import NoFiniteStartError, near_modes
+from pymc_ssvn.model.graph.layout import Layout, check_all_are_sampled
+from pymc_ssvn.model.graph.points import InitialPoints, explain_bad_start, from_initvals
+from pymc_ssvn.model.particle_options import check_initvals, dynamics_of, kernel_of
+from pymc_ssvn.model.progress_bar import ProgressBar
+from pymc_ssvn.model.result import to_arviz
+from pymc_ssvn.modes.starts import near_modes
 from pymc_ssvn.results.reading import ArviZData
+from pymc_ssvn.results.schema import FORMAT_VERSION, OF_BIAS
+from pymc_ssvn.run.sample import Samples
 from pymc_ssvn.stein.dynamics import NEWTON, Dynamics
+from pymc_ssvn.warmup.starts import Starts
 
 _log = logging.getLogger("pymc_ssvn")
 
-CALLS_COLUMN = TextColumn("{task.fields[calls]:,} calls")
-JITTER = 2.0
 FEATURES_PER_PARTICLE = 4
 DIVERGED_LOSS = 1e6  # of logp, in multiples of its range at the start
+
+Iteration = tuple[States, dict[str, int]]  # with its counts of calls
 
 
 def sample_particles(
@@ -114,8 +118,9 @@ def sample_particles(
     check_initvals(initvals, n_particles)
     model = pm.modelcontext(model)
     check_all_are_sampled(model, "`sample_particles`")
-    point = model.initial_point(random_seed=0)
-    layout = Layout(model, continuous_value_vars(model, None), point)
+    point = InitialPoints(model)()
+    layout = Layout(model, model.value_vars, point)
+    options.check_dimension(layout.dim)
     floats = n_particles * (12 * layout.dim**2 + 3 * (draws + tune) * layout.dim + 8 * n_particles)
     floats += (kernel == "fourier") * 3 * n_particles**2 * layout.dim
     dense = method in ("ssvn", "svn") and solver == "cholesky"
@@ -124,97 +129,90 @@ def sample_particles(
     shape = (FEATURES_PER_PARTICLE * n_particles, layout.dim)
     chosen_kernel = kernel_of(kernel, metric, bandwidth, shape, rng)
     dynamics = dynamics_of(method, solver, chosen_kernel, step_size, damping, correction)
-    position = None if initvals is None else from_initvals(model, layout, initvals, rng)
+    position = None
+    if initvals is not None:
+        position = from_initvals(
+            model, layout, [options.initvals_of(x, model) for x in initvals], rng
+        )
 
     needed = curvature if dynamics.needs_curvature else None
-    progress = Progress(*Progress.get_default_columns(), CALLS_COLUMN, disable=not progressbar)
-    task = progress.add_task("Searching", total=None, calls=0)
-
-    def show_calls(n: int) -> None:
-        progress.update(task, calls=progress.tasks[0].fields["calls"] + n)
-
-    backend = Backend(model, layout, point, needed, executor, compile_kwargs, None, show_calls)
-    target = ModelTarget(backend)
-    target.begin_chain(point)
-    target.calls.n_threads = blas_threads()
-
-    def start() -> Points:
-        found = (
-            _near_modes(model, target, point, n_particles, rng) if position is None else position
-        )
-        return _checked_start(model, target, dynamics, found)
-
+    density = ModelDensity(model, layout.variables, point, needed, compile_kwargs)
+    evaluator = Evaluator(density, executor)
+    evaluator.calls.n_threads = blas_threads()
     started, iterations, meter = time.perf_counter(), list[Iteration](), BiasMeter()
-    with single_blas_thread(), np.errstate(all="ignore"), suppress(KeyboardInterrupt), progress:
-        points = _audited(target, start)
-        for notice in target.notices:
-            _log.log(*notice)
-        progress.update(task, description=f"Sampling ({method})", total=tune + draws)
-        flow = _flow(target, dynamics, points, tune, draws, rng)
-        for points in flow:
-            iterations.append((points.position, points.logp, target.calls.take_counts()))
+    with computing(), suppress(KeyboardInterrupt), ProgressBar(progressbar) as progress:
+        evaluator.begin_run(progress)
+        progress.announce(Stage.SEARCHING)
+        try:
+            start = evaluator.audited(
+                partial(_start, density, evaluator, dynamics, position, n_particles, rng)
+            )
+        except FailedWarmUpError as error:
+            raise density.explained(error, evaluator, point) from None
+        progress.announce(Stage.SAMPLING)
+        for points in _flow(evaluator, dynamics, start, tune, draws, rng):
+            iterations.append((points.states, evaluator.calls.take_counts()))
             if len(iterations) > tune:
                 meter.add(points)
-            progress.advance(task)
+            progress.advance(len(iterations), tune + draws)
     if not iterations:
         raise KeyboardInterrupt
     _warn_if_overdamped(dynamics, points)
-    with np.errstate(all="ignore"):
-        verdict = _verdict(target, points, meter)
-    for name, count in target.calls.take_counts().items():
-        iterations[-1][2][name] += count
-    n_tune = min(tune, len(iterations))
+    with computing():
+        verdict = _verdict(evaluator, points, meter)
+    for name, count in evaluator.calls.take_counts().items():
+        iterations[-1][1][name] += count
+    groups = {"warmup_": iterations[:tune], "": iterations[tune:]}
     if discard_tuned_samples and len(iterations) > tune:
-        iterations, n_tune = iterations[tune:], 0
-    return to_arviz(model, layout, iterations, n_tune, time.perf_counter() - started, verdict)
+        del groups["warmup_"]
+    samples = {prefix: _as_samples(part, verdict) for prefix, part in groups.items() if part}
+    return to_arviz(density, samples, time.perf_counter() - started, rng)
 
 
-def _verdict(target: ModelTarget, points: Points, meter: BiasMeter) -> dict[str, Any]:
+def _as_samples(iterations: list[Iteration], verdict: dict[str, Any]) -> Samples:
+    """Make a chain of each particle. Each bears an even share of the calls."""
+    states, counts = zip(*iterations, strict=True)
+    position, logp = (
+        np.stack([vars(x)[key] for x in states], axis=1) for key in ("position", "logp")
+    )
+    particles = np.arange(len(logp))[:, None]
+    stats = {name: ([x[name] for x in counts] + particles) // len(logp) for name in COUNTS}
+    stats |= {name: np.full(logp.shape, value) for name, value in verdict.items()}
+    return Samples(position, stats | {"lp": logp})
+
+
+def _verdict(evaluator: Evaluator, points: Points, meter: BiasMeter) -> dict[str, Any]:
     """Warn of a faulty evaluation or a large bias, and return the statistics that record them."""
-    found, stats, name = Trouble(0), NO_BIAS, None
-    if target.audit.review(points):
+    found, stats, name = Trouble(0), OF_BIAS, None
+    if evaluator.audit.objects_to(points):
         found |= Trouble.MISEVALUATED
     if len(meter):
-        bias, labels = meter.estimate(), target.layout.labels
-        stats, name = bias_stats(bias, labels), labels[bias.axis]
+        bias, labels = meter.estimate(), evaluator.density.labels
+        stats, name = bias.stats(labels), labels[bias.axis]
         if bias.is_large:
             found |= Trouble.BIASED
     for trouble in found:
         _log.warning(warning(describe(trouble, name)))
-    return stats | {"trouble": (found | Trouble.APPROXIMATE).value}
+    kind = {"format_version": FORMAT_VERSION, "interacting": True}
+    return stats | kind | {"trouble": (found | Trouble.APPROXIMATE).value}
 
 
-def _audited(target: ModelTarget, start: Callable[[], Points]) -> Points:
-    """Find the starting points; and again with PyMC's own evaluation if ours differs."""
-    try:
-        points = start()
-        if (discrepancy := target.audit.review(points)) is None:
-            return points
-    except SamplingError:
-        if (discrepancy := target.audit.review_latest()) is None:
-            raise
-    target.defer_to_pymc(discrepancy)
-    return start()
-
-
-def _near_modes(
-    model: pm.Model, target: ModelTarget, point: Point, n: int, rng: np.random.Generator
-) -> Array:
-    init = Init("jitter", JITTER, model, target.layout, point)
-    try:
-        position, _ = Starts(init, target, point, rng)(n)
-    except NoFiniteStartError:
-        raise failure_to_start(target, point) from None
-    return near_modes(target, target.expand(position), rng)
-
-
-def _checked_start(
-    model: pm.Model, target: ModelTarget, dynamics: Dynamics, position: Array
+def _start(
+    density: ModelDensity,
+    evaluator: Evaluator,
+    dynamics: Dynamics,
+    position: Array | None,
+    n: int,
+    rng: np.random.Generator,
 ) -> Points:
-    points = dynamics.evaluate(target, position)
+    """Check and audit the particles' first positions, which by default are near the modes."""
+    if position is None:
+        jittered, _ = Starts(Init("jitter"), evaluator, density.graph.example, rng)(n)
+        position = near_modes(evaluator, evaluator.expand(jittered), rng)
+    evaluator.audit.require(points := dynamics.evaluate(evaluator, position))
     if not points.finite.all():
         index = int(points.finite.argmin())
-        reason = explain_bad_start(model, target.layout.unflatten(position[index]))
+        reason = explain_bad_start(density.model, density.layout.unflatten(position[index]))
         raise SamplingError(f"Particle {index} cannot start at its `initvals`: {reason}.")
     if dynamics.method in ("svgd", "svn", "svn-block") and (position == position[0]).all():
         raise ValueError(f"`initvals` are all equal, and {dynamics.method!r} cannot part them.")
@@ -222,7 +220,7 @@ def _checked_start(
 
 
 def _flow(
-    target: ModelTarget,
+    target: Target,
     dynamics: Dynamics,
     points: Points,
     tune: int,

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_ssvn.core.problem import Method
 from pymc_ssvn.results import reading
 from pymc_ssvn.results.reading import ArviZData
+from pymc_ssvn.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,6 +21,7 @@ MIXTURE_PANELS = LEVEL | {
     "pool_thin_mass": "Probability where proposals are scarce: 0 is best",
 }
 HMC_PANELS = LEVEL | {"local_acceptance": "Trajectories accepted so far: about 0.8 is usual"}
+DIVERGENCE_PANEL = {"n_divergent": "Divergences so far: should be few"}
 
 
 def plot_pp(
@@ -84,25 +86,29 @@ def plot_ensemble(idata: ArviZData) -> "Figure":
     idata : ArviZ data
         The result. Sample with ``discard_tuned_samples=False`` to see the warm-up.
     """
-    titles = MIXTURE_PANELS
-    if (kinds := reading.optional_stat(idata, "chain_kind")) is not None and Method.HMC in kinds:
-        has_steps = reading.optional_stat(idata, "n_steps") is not None
-        is_ours = has_steps and not reading.largest(idata, "other_variable", reading.is_draw(idata))
-        titles = HMC_PANELS | ({"n_steps": "Leapfrog steps"} if is_ours else {"lp": "logp"})
+    result, titles = Result(idata), MIXTURE_PANELS
+    if result.largest("interacting"):
+        raise ValueError("`plot_ensemble` is for SSVN. For sample_particles, use `plot_moments`.")
+    if Method.HMC in result.stats["chain_kind"]:
+        is_ours = result.largest("n_steps") and not result.largest("other_variable")
+        titles = HMC_PANELS | ({"n_steps": "Leapfrog steps"} if is_ours else DIVERGENCE_PANEL)
     titles = titles | {"draws_since_move": "Draws since the chain moved: should be few"}
-    series = {name: reading.sampler_stat(idata, name) for name in titles}
+    series, warm_up = (
+        {x: result[x] for x in titles},
+        reading.statistics(idata, "warmup_sample_stats"),
+    )
     figure, panels = _subplots(2, 2, figsize=(9.5, 5.5), sharex=True)
     for axes, (name, values) in zip(panels.flat, series.items(), strict=True):
         n_draws, low, high = values.shape[1], np.nanmin(values), np.nanmax(values)
-        if reading.group(idata, "warmup_sample_stats") is not None:
-            values = np.hstack([reading.sampler_stat(idata, name, "warmup_sample_stats"), values])
+        if warm_up:
+            values = np.hstack([warm_up[name][..., 0], values])
             axes.axvline(0, color="grey", linewidth=1)
         for chain, row in enumerate(values):
             axes.plot(np.arange(n_draws - len(row), n_draws), row, lw=1, label=f"chain {chain}")
         axes.set_title(titles[name], fontsize="medium")
         if name.endswith("lp"):  # the first steps of warm-up can be millions below the rest
             axes.set_ylim(low - 2 * (high - low) - 10, high + (high - low) + 5)
-        elif name in ("n_steps", "draws_since_move"):
+        elif name in ("n_steps", "n_divergent", "draws_since_move"):
             axes.set_ylim(-0.2, max(1.05 * high, 10))
         else:
             axes.set_ylim(-0.02, 1.02)

@@ -1,22 +1,21 @@
 """`stein_thin`: the few draws of a result that best represent the posterior."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_ssvn.adapter import options
 from pymc_ssvn.core.interface import Array, Index
-from pymc_ssvn.model.backend import Backend
-from pymc_ssvn.model.graph.layout import Layout, check_all_are_sampled, continuous_value_vars
-from pymc_ssvn.model.graph.points import read_draws
-from pymc_ssvn.model.target import ModelTarget
+from pymc_ssvn.density.evaluator import Evaluator
+from pymc_ssvn.model import options
+from pymc_ssvn.model.density import ModelDensity
+from pymc_ssvn.model.graph.layout import check_all_are_sampled
+from pymc_ssvn.model.graph.points import InitialPoints, read_draws
+from pymc_ssvn.model.result import container, data_groups
 from pymc_ssvn.results import reading
 from pymc_ssvn.results.reading import ArviZData
 from pymc_ssvn.stein.ksd import greedy_rows, whitened
 
 BY_DRAW = ("posterior", "posterior_predictive", "log_likelihood", "log_prior")
-DATA_GROUPS = ("observed_data", "constant_data")
 LP_TOLERANCE, SINGLE_PRECISION = 1e-3, 1e-6
 
 
@@ -43,14 +42,13 @@ def stein_thin(idata: ArviZData, n: int, *, model: pm.Model | None = None) -> Ar
     options.check_count("n", n, least=1)
     model = pm.modelcontext(model)
     check_all_are_sampled(model, "Stein thinning")
-    posterior, point = reading.drawn(idata), model.initial_point(random_seed=0)
-    layout = Layout(model, continuous_value_vars(model, None), point)
-    rows, position = read_draws(model, layout, posterior, point, "`idata`")
+    posterior, point = reading.drawn(idata), InitialPoints(model)()
+    density = ModelDensity(model, model.value_vars, point)
+    rows, position = read_draws(model, density.layout, posterior, point, "`idata`")
     _check_enough(n, len(rows))
 
-    target = ModelTarget(Backend(model, layout, point, curvature=None))
     with np.errstate(all="ignore"):
-        logp, gradient = target.gradient(position)
+        logp, gradient = Evaluator(density).gradient(position)
     _check_same_model(idata, rows, logp)
     usable = logp > -np.inf
     _check_enough(n, int(usable.sum()))
@@ -66,7 +64,7 @@ def _check_enough(n: int, n_draws: int) -> None:
 def _check_same_model(idata: ArviZData, rows: Index, logp: Array) -> None:
     """Refuse another model with the same variables, by the logp that the sampler recorded."""
     differs = np.mean(logp == -np.inf) > 1 / 2
-    if not differs and (lp := reading.optional_stat(idata, "lp")) is not None and lp.shape[2] == 1:
+    if not differs and (lp := reading.statistics(idata).get("lp")) is not None and lp.shape[2] == 1:
         change = (logp - lp.ravel()[rows])[logp > -np.inf]
         scatter = np.median(np.abs(change - np.median(change)))
         differs = scatter > LP_TOLERANCE + SINGLE_PRECISION * np.abs(np.median(logp))
@@ -89,6 +87,4 @@ def _subset(idata: ArviZData, posterior: xr.Dataset, chains: Index, draws: Index
         for name, group in groups.items()
         if group is not None and all(group.sizes[axis] == posterior.sizes[axis] for axis in picks)
     }
-    kept |= {name: found for name in DATA_GROUPS if (found := reading.group(idata, name))}
-    is_tree = int(az.__version__.split(".")[0]) >= 1
-    return xr.DataTree.from_dict(kept) if is_tree else az.InferenceData(**kept)
+    return container(kept | data_groups(idata))

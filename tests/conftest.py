@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 from pymc_ssvn import SSVN
-from tests import compilation, seeds
+from tests.helpers import compilation, seeds
 
 matplotlib.use("Agg")
 

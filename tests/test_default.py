@@ -10,8 +10,8 @@ from pymc.step_methods import STEP_METHODS
 from scipy import stats
 
 from pymc_ssvn import as_default, diagnose
-from tests.checks import QUIETLY, assert_follows, assert_probability
-from tests.seeds import shifted
+from tests.helpers.judging import QUIETLY, assert_follows, assert_probability
+from tests.helpers.seeds import shifted
 
 
 def fit(model, **options):
@@ -50,6 +50,7 @@ def test_each_thread_gets_its_own_options(regression):
         assert list(threads.map(particles, [5, 9])) == [5, 9]
 
 
+@pytest.mark.slow
 def test_discrete_variables_keep_their_own_steps():
     with pm.Model() as model:
         pm.Normal("x", pm.Bernoulli("k", 0.3))

@@ -10,8 +10,8 @@ from pymc.backends.zarr import ZarrTrace
 from pymc_ssvn import SSVN, diagnose
 from pymc_ssvn.core.messages import REPARAMETERIZE, TRY_NUTS
 from pymc_ssvn.core.troubles import Trouble, name_code
-from tests.checks import QUIETLY, sample
-from tests.seeds import generator, shifted
+from tests.helpers.judging import QUIETLY, sample
+from tests.helpers.seeds import generator, shifted
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +85,7 @@ def test_the_verdict_is_stored(lattice, store, tmp_path, monkeypatch):
     assert "Chains 0, 1: The search was still finding new modes along 'x'" in report.problems[0]
 
 
+@pytest.mark.slow
 def test_a_slow_variable_of_another_step_gets_advice_that_fits():
     with pm.Model() as model:
         pm.Normal("x", 6 * pm.Bernoulli("side", 0.5))

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 from pymc_ssvn import mmd, plot_moments, plot_pp
-from tests.seeds import generator
+from tests.helpers.seeds import generator
 
 RNG = generator(0)
 REFERENCE = {"x": RNG.normal(size=(20_000, 1))}

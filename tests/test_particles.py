@@ -7,7 +7,7 @@ from pymc.exceptions import SamplingError
 
 from pymc_ssvn import sample_particles
 from pymc_ssvn.stein.dynamics import Dynamics
-from tests.seeds import shifted
+from tests.helpers.seeds import shifted
 
 MEAN, SD = np.array([1.0, 6.0]) / 3.25, 3.25**-0.5
 
@@ -57,7 +57,7 @@ def test_result_is_shaped_like_pm_samples(regression, capsys):
     initvals = [{"mu": [i, -i], "rate": 1.0 + i} for i in range(4)]
     options = {"tune": 3, "n_particles": 4, "step_size": 1e-12, "discard_tuned_samples": False}
     idata = run(regression, 5, initvals=initvals, progressbar=True, **options)
-    assert "Sampling" in capsys.readouterr().out
+    assert "sampling" in capsys.readouterr().out
     assert dict(idata.posterior["mu"].sizes) == {"chain": 4, "draw": 5, "group": 2}
     assert set(idata.posterior.data_vars) == {"mu", "rate", "gap"}
     assert set(idata.observed_data.data_vars) == {"y", "counts"}
@@ -69,7 +69,7 @@ def test_result_is_shaped_like_pm_samples(regression, capsys):
     options |= {"method": "ssvgd", "metric": "identity", "discard_tuned_samples": True}
     idata = run(regression, 5, initvals=partial, **options)
     np.testing.assert_allclose(idata.posterior["rate"][:, 0], [1, 2, 3, 4], atol=1e-3)
-    assert (idata.sample_stats["n_grad"] == 1).all()
+    assert (idata.sample_stats["n_grad"][:, :-1] == 1).all()  # the last bears the audit
     assert not hasattr(idata, "warmup_posterior")
 
 

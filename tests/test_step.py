@@ -16,8 +16,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymc_ssvn import SSVN, sample_particles
 from pymc_ssvn.chain.chain import Chain
-from tests.checks import assert_follows, sample, total, warnings_of
-from tests.seeds import shifted
+from tests.helpers.interrupts import interrupt_draws
+from tests.helpers.judging import assert_follows, sample, total, warnings_of
+from tests.helpers.seeds import shifted
 
 
 def assert_right(idata):
@@ -47,9 +48,10 @@ def test_statistics(regression):
     logp = regression.compile_logp(mode="FAST_COMPILE")(point)
     assert found["lp"][0, -1].item() == pytest.approx(logp)
     assert 0.3 < found["jump_acceptance"].mean() <= 1
-    assert found["n_logp"].sum() > 0
     for name in ("n_logp", "n_grad", "n_hessian"):
-        assert idata.warmup_sample_stats[name].sum() > 0
+        assert found[name].sum() > 0
+    np.testing.assert_array_equal(found["energy"], -found["lp"])  # the mixture has no momentum
+    assert 1 < np.mean(np.diff(found["energy"]) ** 2) / found["energy"].var() < 2.5
     assert not warnings_of(idata)
 
 
@@ -70,26 +72,20 @@ def test_a_seed_fixes_the_draws(regression, regression_step, cores, context):
     second = sample(regression, regression_step, cores=cores, mp_ctx=context, **options)
     assert total(first, "n_grad") == total(second, "n_grad")  # so one of them warmed up for all
     np.testing.assert_array_equal(first.posterior["mu"], second.posterior["mu"])
-    np.testing.assert_array_equal(first.sample_stats["n_logp"], second.sample_stats["n_logp"])
+    assert total(first, "n_logp") == total(second, "n_logp")
     assert not np.isin(*first.posterior["mu"].values[:2]).any()
 
 
 def test_ctrl_c_keeps_the_draws_so_far(regression, regression_step, monkeypatch):
-    run, seen = Chain.run, []
-
-    def interrupted(*args):
-        if len(seen) > 400:
-            raise KeyboardInterrupt
-        return run(*args)
-
-    whole = sample(regression, regression_step, chains=1)
-    monkeypatch.setattr(Chain, "run", interrupted)
+    whole, seen = sample(regression, regression_step, chains=1), []
+    interrupt_draws(monkeypatch, lambda: len(seen) > 400)
     part = sample(regression, regression_step, chains=1, callback=lambda **kw: seen.append(kw))
     n = len(seen) - 100
     assert 300 < n < 1000
     np.testing.assert_array_equal(part.posterior["mu"], whole.posterior["mu"][:, :n])
 
 
+@pytest.mark.slow
 def test_ctrl_c_inside_numba_keeps_them_too(tmp_path):
     """The alarm goes off in compiled code, where nearly all the time is spent."""
     with pm.Model() as model:
@@ -117,8 +113,8 @@ def test_blas_has_one_thread_inside_and_is_restored(regression, regression_step,
     def threads():
         return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
 
-    run, inside = Chain.run, set()
-    monkeypatch.setattr(Chain, "run", lambda *args: inside.update(threads()) or run(*args))
+    unfold, inside = Chain.unfold, set()
+    monkeypatch.setattr(Chain, "unfold", lambda *args: inside.update(threads()) or unfold(*args))
     with threadpool_limits(2):
         before = threads()
         sample(regression, regression_step, draws=5, chains=1, blas_cores=None)
@@ -145,6 +141,7 @@ def test_a_resized_variable_is_named():
         sample(model, step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -8,8 +8,8 @@ import pytest
 
 from pymc_ssvn import sample_particles, stein_thin
 from pymc_ssvn.stein.ksd import greedy_rows, stein_kernel
-from tests.checks import sample
-from tests.seeds import generator, shifted
+from tests.helpers.judging import sample
+from tests.helpers.seeds import generator, shifted
 
 
 def literal_kernel(x, x_score, y, y_score, h=1e-4):

@@ -1,6 +1,8 @@
 """Ordinary ways to call the sampler: spawned, threaded, quiet, frozen and beside NUTS."""
 
 import logging
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,13 +16,13 @@ from pymc.model.transform import optimization
 from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymc_ssvn import SSVN, as_default, log_evidence
-from pymc_ssvn.adapter.sharing import _write_whole
+from pymc_ssvn import SSVN, as_default, diagnose, log_evidence
 from pymc_ssvn.core.problem import Method
-from pymc_ssvn.core.threads import single_blas_thread
-from tests.black_boxes import BlackBox, model_of
-from tests.checks import LIMIT, QUIETLY, method_of, sample
-from tests.seeds import generator, shifted
+from pymc_ssvn.core.threads import computing
+from pymc_ssvn.model.graph.flags import without_compiler
+from tests.helpers.black_boxes import BlackBox, model_of
+from tests.helpers.judging import LIMIT, QUIETLY, method_of, sample
+from tests.helpers.seeds import generator, shifted
 
 
 def groups(n, centred):
@@ -43,6 +45,7 @@ def test_a_pickled_step_gives_the_same_draws(n, centred, kind):
     np.testing.assert_array_equal(first.posterior["x"], second.posterior["x"])
 
 
+@pytest.mark.slow
 def test_spawned_chains_give_the_same_draws():
     step = SSVN(model=(model := groups(85, centred=False)))
     alone, spawned = (sample(model, step, draws=130, cores=n, mp_ctx="spawn") for n in (1, 2))
@@ -61,28 +64,55 @@ def test_the_evidence_leaves_a_frozen_model_alone():
     assert sample(frozen, draws=200).posterior["level"].mean() > 4
 
 
-@pytest.mark.filterwarnings("ignore:.*return_inferencedata")
-def test_nuts_reports_the_same_logp_wherever_it_stands():
-    """ArviZ takes either statistic for `lp`, by chance."""
+@pytest.mark.parametrize("blocked", [True, False])
+def test_lp_is_that_of_the_draw_in_the_last_steps_column(blocked):
     with pm.Model() as model:
-        a, b, k = pm.Normal("a"), pm.Normal("b"), pm.Bernoulli("k", 0.5)
-        nuts, ours, gibbs = pm.NUTS([a]), SSVN([b]), pm.BinaryGibbsMetropolis([k])
-    for steps in ([gibbs, nuts, ours], [nuts, ours, gibbs], [ours, nuts, gibbs]):
-        trace = sample(model, steps, draws=10, tune=10, chains=1, return_inferencedata=False)
-        exact = stats.norm.logpdf([trace["a"], trace["b"]]).sum(axis=0) + np.log(0.5)
-        for name in ("lp", "model_logp"):
-            np.testing.assert_allclose(trace.get_sampler_stats(name), exact)
+        a, b, c = (pm.Normal(name) for name in "abc")
+        steps = [pm.NUTS([a]), SSVN([b, c], blocked=blocked)]
+    idata = sample(model, steps, draws=20, tune=10, chains=1)
+    exact = sum(stats.norm.logpdf(idata.posterior[name]) for name in "abc")
+    np.testing.assert_allclose(idata.sample_stats["lp"][..., -1], exact)
+    assert "20 draws" in str(diagnose(idata))
 
 
-def test_flags_that_threads_change_out_of_turn_are_restored():
-    before = pytensor.config.cxx
-    first, second = (pytensor.config.change_flags(cxx="") for _ in range(2))
-    first.__enter__()
-    second.__enter__()
-    first.__exit__(None, None, None)
-    assert pytensor.config.cxx == ""
-    second.__exit__(None, None, None)
+def test_the_import_leaves_pytensor_and_pymc_alone():
+    program = """
+import logging, pymc, pytensor
+def state():
+    loggers = [x for name, x in logging.root.manager.loggerDict.items() if name[:5] == "pymc."]
+    filters = [f for x in loggers for f in getattr(x, "filters", ())]
+    return type(pytensor.config).change_flags, filters
+before = state()
+import pymc_ssvn
+assert state() == before
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_our_threads_take_turns_to_change_flags():
+    before, is_inside = pytensor.config.cxx, threading.Event()
+
+    def second():
+        with without_compiler():
+            is_inside.set()
+
+    with ThreadPoolExecutor(1) as pool, without_compiler():
+        pool.submit(second)
+        assert not is_inside.wait(0.2)
+    assert is_inside.is_set()
     assert pytensor.config.cxx == before != ""
+
+
+def test_the_counts_hold_warm_up_though_its_draws_are_dropped():
+    model = model_of(box := BlackBox(lambda x: -x @ x))
+    assert sample(model, draws=100).sample_stats["n_logp"].sum() == box.calls
+
+
+def test_a_black_box_that_is_too_wide_is_refused_at_once():
+    model = model_of(box := BlackBox(lambda x: -x @ x), dim=501)
+    with pytest.raises(ValueError, match=r"501 .*no usable gradient.*limit .* 500"):
+        SSVN(model=model)
+    assert box.calls == 0
 
 
 def test_another_thread_may_limit_blas_after_a_run():
@@ -93,7 +123,7 @@ def test_another_thread_may_limit_blas_after_a_run():
         threadpool_limits(2)  # its hold on the limit ends with its thread
 
     def run():
-        with single_blas_thread():
+        with computing():
             pass
 
     with threadpool_limits(None), ThreadPoolExecutor(1) as lasting:
@@ -119,10 +149,15 @@ def test_a_mode_for_pm_sample_is_named_unless_it_is_quiet(pair, quiet, caplog):
     assert ("does not apply to it" in caplog.text) != quiet
 
 
-def test_a_failed_write_leaves_no_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(Path, "replace", lambda *_: Path("/").read_bytes())
-    _write_whole(tmp_path / "run.warm", b"contents")
-    assert not list(tmp_path.iterdir())
+def test_chains_that_cannot_share_a_warm_up_give_the_same_draws(pair, monkeypatch):
+    def full_disk(path, contents):
+        raise OSError("no space left")
+
+    shared = sample(pair, draws=50)
+    monkeypatch.setattr(Path, "write_bytes", full_disk)
+    apart = sample(pair, draws=50)
+    np.testing.assert_array_equal(shared.posterior["x"], apart.posterior["x"])
+    assert apart.sample_stats["n_grad"].sum() > 1.5 * shared.sample_stats["n_grad"].sum()
 
 
 def test_a_curvature_that_is_never_finite_is_named():

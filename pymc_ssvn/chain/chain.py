@@ -1,5 +1,6 @@
 """The one kind of chain: a batch of walkers, and a list of moves that makes a draw for each."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from pymc_ssvn.chain.metropolis import Move
 from pymc_ssvn.chain.walkers import Walkers
 from pymc_ssvn.core.angles import wrapped
-from pymc_ssvn.core.interface import Array, States, Target
+from pymc_ssvn.core.interface import Array, Index, States, Target
 
 SHORTEST_PATH = 60  # draws of one walker, which is then some twenty autocorrelation times
 BURN_IN = 8  # draws, or three such times
@@ -54,6 +55,9 @@ class Draws(NamedTuple):
     def last(self) -> States:
         return States(self.position[-1], self.lp[-1])
 
+    def part(self, draws: slice, walkers: slice = slice(None)) -> "Draws":
+        return Draws(*(column[draws, walkers] for column in self))
+
     @classmethod
     def blank(cls, n_draws: int, position: Array, logp: Array) -> "Draws":
         """Make draws as if the walkers stayed there, with nothing tried."""
@@ -82,23 +86,55 @@ class Chain:
         if len(before) > 1:
             self.walkers, self.stays = Walkers(target, States(position, logp)), self.stays[:1]
         self.walkers.move(0, position[0], logp[0], gradient=gradient)
+        self.walkers.moved[0] = False
 
     def run(self, n_draws: int, plan: Plan) -> Draws:
-        walkers = self.walkers
-        draws = Draws.blank(n_draws, walkers.position, walkers.logp)
-        parts = [move(walkers, n_draws * plan.n_rounds, self._rng) for move in plan.moves]
-        for t in range(n_draws):
-            walkers.moved[:] = walkers.diverged[:] = False
-            walkers.acceptance[:] = walkers.trajectories[:] = np.nan
-            for part in parts * plan.n_rounds:
-                next(part)
-            self.stays = draws.draws_since_move[t] = (self.stays + 1) * ~walkers.moved
-            draws.position[t], draws.lp[t] = walkers.position, walkers.logp
-            draws.jump_acceptance[t] = walkers.jumps.value
-            draws.local_acceptance[t] = walkers.steps.value
-            draws.diverging[t], draws.log_excess[t] = walkers.diverged, walkers.log_weight
-            draws.log_mean_weight[t], draws.log_bridge_weight[t] = walkers.evidence_terms
-            draws.acceptance_rate[t] = walkers.acceptance
-            draws.energy[t], draws.n_steps[t], draws.step_size[t] = walkers.trajectories
-        draws.log_excess[...] -= plan.log_evidence
+        *_, draws = self.unfold(n_draws, plan, n_draws)
         return draws
+
+    def unfold(self, n_draws: int, plan: Plan, n_at_once: int) -> Iterator[Draws]:
+        """Yield the draws that every walker has made, each time that there are `n_at_once` more.
+
+        A walker that is still busy with a move falls behind, and does not hold up the others.
+        """
+        walkers, n_rounds = self.walkers, plan.n_rounds
+        draws = Draws.blank(n_draws, walkers.position, walkers.logp)
+        moves = [move(walkers, n_at_once, self._rng) for move in plan.moves]
+        rounds, n_turns, slowest = np.zeros(len(walkers), dtype=int), 0, 0
+        walkers.is_ready[:] = walkers.is_ending[:] = True
+        for goal in (*range(n_at_once, n_draws, n_at_once), n_draws):
+            while slowest < goal * n_rounds:
+                if n_rounds > 1:
+                    walkers.is_ending = (rounds + 1) % n_rounds == 0
+                for move in moves:
+                    next(move)
+                rounds += walkers.is_ready
+                n_turns, slowest = n_turns + 1, int(rounds.min())
+                if slowest < n_turns:
+                    rows = np.flatnonzero(walkers.is_ready & walkers.is_ending)
+                    self._record(draws, rounds[rows] // n_rounds - 1, rows, plan)
+                    walkers.is_ready &= rounds < n_draws * n_rounds
+                elif n_turns % n_rounds == 0:  # none has fallen behind, which is quicker
+                    self._record(draws, n_turns // n_rounds - 1, slice(None), plan)
+            yield draws.part(slice(goal))
+
+    def _record(self, draws: Draws, t: Index | int, rows: Index | slice, plan: Plan) -> None:
+        """End the present draw of these walkers."""
+        walkers = self.walkers
+        self.stays[rows] = stays = (self.stays[rows] + 1) * ~walkers.moved[rows]
+        values = (
+            walkers.position[rows],
+            walkers.logp[rows],
+            walkers.jumps.value,
+            walkers.steps.value,
+            stays,
+            walkers.diverged[rows],
+            walkers.log_weight[rows] - plan.log_evidence,
+            *walkers.evidence_terms[:, rows],
+            walkers.acceptance[rows],
+            *walkers.trajectories[:, rows],
+        )
+        for column, value in zip(draws, values, strict=True):
+            column[t, rows] = value
+        walkers.moved[rows] = walkers.diverged[rows] = False
+        walkers.acceptance[rows] = walkers.trajectories[:, rows] = np.nan

@@ -2,40 +2,28 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from pymc_ssvn.chain.walkers import Walkers
-from pymc_ssvn.core.interface import Array, Index, Mask
+from pymc_ssvn.core.interface import Array, Index, Mask, States
 
 
 class Move(Protocol):
-    """Advances the walkers, and leaves the target invariant."""
+    """Advances the walkers that are ready, and leaves the target invariant."""
 
-    def __call__(self, walkers: Walkers, n_draws: int, rng: np.random.Generator) -> Iterator[None]:
-        """Make its part of each draw, and yield. So it can evaluate ahead what needs no state."""
-
-
-class Trajectories(NamedTuple):
-    """What HMC reports of its proposals, for ArviZ."""
-
-    start_energy: Array
-    end_energy: Array
-    n_steps: Array
-    step_size: Array
+    def __call__(self, walkers: Walkers, n_ahead: int, rng: np.random.Generator) -> Iterator[None]:
+        """Take a turn and yield, for ever. What needs no state is done `n_ahead` draws early."""
 
 
 @dataclass(frozen=True)
-class Candidates:
+class Candidates(States):
     """Proposed states, with the log Metropolis-Hastings ratio of each. NaN is a rejection."""
 
-    position: Array
-    logp: Array
     gradient: Array | None
     log_ratio: Array
-    diverged: Mask | bool = False
-    trajectories: Trajectories | None = None
+    diverged: Mask | bool
 
 
 class Kernel(Protocol):
@@ -46,30 +34,26 @@ class Kernel(Protocol):
 
 @dataclass(frozen=True)
 class Steps:
-    """Makes `n` Metropolis-Hastings steps in each draw, for every walker."""
+    """Makes `n` Metropolis-Hastings steps in each turn."""
 
     kernel: Kernel
     n: int = 1
     are_local: bool = True  # or they count towards `jump_acceptance`
 
-    def __call__(self, walkers: Walkers, n_draws: int, rng: np.random.Generator) -> Iterator[None]:
-        rows, rate = np.arange(len(walkers)), walkers.steps if self.are_local else walkers.jumps
-        for _ in range(n_draws):
-            for _ in range(self.n):
-                new = self.kernel(walkers, rows, rng)
-                taken = np.flatnonzero(new.log_ratio > -rng.standard_exponential(len(rows)))
-                gradient = None if new.gradient is None else new.gradient[taken]
-                walkers.move(taken, new.position[taken], new.logp[taken], gradient=gradient)
-                walkers.diverged |= new.diverged
-                rate.add(len(taken), len(rows))
-                if new.trajectories is not None:
-                    _record(walkers, new.trajectories, new.log_ratio, taken)
+    def __call__(self, walkers: Walkers, n_ahead: int, rng: np.random.Generator) -> Iterator[None]:
+        rate = walkers.steps if self.are_local else walkers.jumps
+        while True:
+            rows = np.flatnonzero(walkers.is_ready)
+            for _ in range(self.n if len(rows) else 0):
+                taken = accept(walkers, rows, self.kernel(walkers, rows, rng), rng)
+                rate.add(np.count_nonzero(taken), len(rows))
             yield
 
 
-def _record(walkers: Walkers, made: Trajectories, log_ratio: Array, taken: Index) -> None:
-    energy, n_steps, step_size = walkers.trajectories
-    energy[:], step_size[:] = made.start_energy, made.step_size
-    energy[taken] = made.end_energy[taken]
-    n_steps[:] = np.fmax(n_steps, 0) + made.n_steps
-    walkers.acceptance[:] = np.exp(np.minimum(log_ratio, 0))
+def accept(walkers: Walkers, rows: Index, new: Candidates, rng: np.random.Generator) -> Mask:
+    """Move these walkers to the candidates that pass the test, and return which do."""
+    taken = new.log_ratio > -rng.standard_exponential(len(rows))
+    gradient = None if new.gradient is None else new.gradient[taken]
+    walkers.move(rows[taken], new.position[taken], new.logp[taken], gradient=gradient)
+    walkers.diverged[rows] |= new.diverged
+    return taken

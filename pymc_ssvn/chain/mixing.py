@@ -29,14 +29,16 @@ def mixing_of(paths: Array, logp: Array) -> Mixing:
     scores = standardised(np.dstack([paths, logp]))
     # Among many noisy estimates the largest would be mostly noise. Short steps pick out slow ones.
     features = np.dstack([scores[..., :-1], np.abs(scores[..., :-1])])
-    strides = (np.diff(features, axis=0) ** 2).mean(axis=(0, 1)) / (
-        features.var(axis=(0, 1)) + TINY
-    )
-    is_spread, axes = np.divmod(np.argsort(strides)[:SLOWEST], paths.shape[2])
+    is_spread, axes = np.divmod(np.argsort(strides(features))[:SLOWEST], paths.shape[2])
     ranks = _ranks(paths[..., axes])
     times = autocorrelation_times(np.where(is_spread, np.abs(ranks), ranks))
     time = float(np.clip(times.max(), 1, len(paths)))
     return Mixing(time, bool(is_spread[times.argmax()]), _is_split(scores))
+
+
+def strides(paths: Array) -> Array:
+    """Find each coordinate's mean squared step, relative to its variance over all the paths."""
+    return (np.diff(paths, axis=0) ** 2).mean(axis=(0, 1)) / (paths.var(axis=(0, 1)) + TINY)
 
 
 def pilot_time(

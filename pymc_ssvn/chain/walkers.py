@@ -12,8 +12,8 @@ class Rate:
     def __init__(self) -> None:
         self._accepted = self._tried = 0
 
-    def add(self, accepted: int, tried: int) -> None:
-        self._accepted += accepted
+    def add(self, accepted: int | np.integer, tried: int) -> None:
+        self._accepted += int(accepted)
         self._tried += tried
 
     @property
@@ -29,13 +29,13 @@ class Walkers:
         self.jumps, self.steps, n = Rate(), Rate(), len(states)
         self._gradient, self._has_gradient = np.empty_like(self.position), np.zeros(n, dtype=bool)
         self.log_weight = np.full(n, np.nan)  # of the posterior over the independent proposal
-        # What became of each in the present draw:
+        self.is_ready = np.ones(n, dtype=bool)  # for its next move; any other is left alone
+        self.is_ending = np.ones(n, dtype=bool)  # its present round of moves ends a draw
+        # What has become of each in its present draw:
         self.moved, self.diverged = np.zeros((2, n), dtype=bool)
         self.evidence_terms = np.full((2, n), np.nan)
         self.acceptance = np.full(n, np.nan)  # of its last trajectory, or else of its proposals
-        self.trajectories = np.full(
-            (3, n), np.nan
-        )  # the last energy, all the steps, and their size
+        self.trajectories = np.full((3, n), np.nan)  # the last energy, all the steps, their size
 
     def __len__(self) -> int:
         return len(self.logp)

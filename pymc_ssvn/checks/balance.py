@@ -8,6 +8,7 @@ Metropolis move by a map is accepted as often as one by its inverse.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,9 +69,13 @@ class Balance:
             if (finding := self._test(probe)) is not None:
                 yield finding
 
+    @cached_property
+    def _centre(self) -> Array:
+        return np.median(self.position, axis=0)
+
     def _by_stein(self, gradient: Array) -> list[Probe]:
         """A shift or a stretch of each axis on which Stein's identity fails most."""
-        offset = self.position[self.rows] - np.median(self.position, axis=0)
+        offset = self.position[self.rows] - self._centre
         errors = _standard_errors(np.hstack([gradient, offset * gradient + 1])).reshape(2, -1)
         worst = np.where(self.is_angle, 0, errors.max(axis=0))
         # Across a ridge the gradient shows a far smaller width than the draws do.
@@ -98,7 +103,7 @@ class Balance:
 
     def _along_longest_tail(self) -> list[Probe]:
         """A push outward, if the draws span many decades. Axes that grow together move together."""
-        offset = self.position - np.median(self.position, axis=0)
+        offset = self.position - self._centre
         magnitude = np.where(self.is_log, offset, np.log(np.abs(offset) + TINY))
         sides = np.hstack([magnitude, -magnitude * self.is_log])
         middle, edge = np.quantile(sides, [0.5, 0.99], axis=0)
@@ -114,7 +119,7 @@ class Balance:
         return [Probe(axis, growth * self.is_log, growth * ~self.is_log, np.arange(n))]
 
     def _test(self, probe: Probe) -> Finding | None:
-        axis, rows, centre = probe.axis, probe.rows, np.median(self.position, axis=0)
+        axis, rows, centre = probe.axis, probe.rows, self._centre
         offset, stretch = self.position[rows] - centre, np.exp(probe.log_stretch)
         images = centre + np.array(
             [offset * stretch + probe.shift, (offset - probe.shift) / stretch]

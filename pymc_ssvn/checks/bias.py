@@ -7,6 +7,7 @@ is the ratio of their variance to its own.
 The identity cannot see particles that are stranded in a minor mode, so those are looked for too.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from pymc_ssvn.chain.mixing import times_in_one_path
 from pymc_ssvn.core.interface import Array, Points
 from pymc_ssvn.core.linalg import TINY
+from pymc_ssvn.core.troubles import name_code
 from pymc_ssvn.modes.optima import CONTENDING
 
 LARGE_WIDTH, LARGE_SHIFT = 1.25, 0.3  # as a ratio either way, and in standard deviations
@@ -28,6 +30,14 @@ class Bias(NamedTuple):
     mean_shift: float
     axis: int
     is_large: bool
+
+    def stats(self, labels: Sequence[str]) -> dict[str, float]:
+        code = name_code(labels[self.axis])
+        return {
+            "width_ratio": self.width_ratio,
+            "mean_shift": self.mean_shift,
+            "bias_variable": code,
+        }
 
 
 class BiasMeter:

@@ -5,8 +5,8 @@ from collections import deque
 import numpy as np
 from scipy.stats import rankdata
 
+from pymc_ssvn.chain.block import Block
 from pymc_ssvn.chain.mixing import autocorrelation_times
-from pymc_ssvn.checks.visits import DRAWS_BEFORE_COMPARING
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import furthest_axis
 from pymc_ssvn.core.problem import Method
@@ -16,11 +16,11 @@ from pymc_ssvn.core.troubles import (
     USUAL_DRAWS,
     Found,
     Trouble,
-    diverges_often,
+    many_divergences,
 )
-from pymc_ssvn.mixture.tuning import MOST_PROPOSALS
-from pymc_ssvn.sampler.block import Block
+from pymc_ssvn.methods.mixture.tuning import MOST_PROPOSALS
 
+DRAWS_BEFORE_COMPARING = 400  # fewer say too little about where the chain goes
 SLOW_TIME = 70  # draws, as an autocorrelation time
 MARGIN = 1.25  # beyond the furthest draw
 MISSED_SHARE = 0.1  # of the particles, beyond the draws
@@ -33,15 +33,15 @@ class CoverageCheck:
         self._recent: deque[Array] = deque(maxlen=USUAL_DRAWS)
         self._n_draws, self._n_divergent = 0, 0
 
-    def review(self, block: Block, particles: Array, is_due: bool) -> Found:
+    def review(self, block: Block, is_due: bool) -> Found:
         """Take in draws, and return what is wrong. The slow tests wait until it `is_due`."""
         self._n_draws += len(block)
         self._n_divergent += int(block.draws.diverging.sum())
         self._recent.extend(block.draws.position)
         if block.tuning.pool_thin_mass < NOTICEABLE_MASS:
             return {}
-        found = _out_of_reach(block, particles)
-        diverges = diverges_often(self._n_divergent, self._n_draws)
+        found = _out_of_reach(block)
+        diverges = self._n_divergent >= many_divergences(self._n_draws)
         is_long = len(self._recent) >= DRAWS_BEFORE_COMPARING
         if is_due and (diverges or is_long):
             draws = np.array(self._recent)
@@ -49,19 +49,18 @@ class CoverageCheck:
             if diverges or times.max() > SLOW_TIME:
                 found[Trouble.POORLY_COVERED] = int(times.argmax())
             if is_long:
-                found |= _short_of(particles, draws)
+                found |= _short_of(block.particles, draws)
         return found
 
 
-def _out_of_reach(block: Block, particles: Array) -> Found:
+def _out_of_reach(block: Block) -> Found:
     """Look for a draw that no proposal of a whole run would reach, so the mass there is unknown."""
     log_weight = np.nan_to_num(block.draws.log_excess)
     is_beyond = log_weight.max() > np.log(USUAL_CHAINS * USUAL_DRAWS * MOST_PROPOSALS)
     if block.tuning.chain_kind != Method.MIXTURE or not is_beyond:
         return {}
-    return {
-        Trouble.POORLY_COVERED: furthest_axis(block.draws.position[log_weight.argmax()], particles)
-    }
+    furthest = block.draws.position[log_weight.argmax()]
+    return {Trouble.POORLY_COVERED: furthest_axis(furthest, block.particles)}
 
 
 def _short_of(particles: Array, draws: Array) -> Found:

@@ -10,6 +10,7 @@ from pymc_ssvn.core.linalg import TINY
 from pymc_ssvn.core.troubles import Found, Trouble
 
 N_PARTS = 8  # of each path, whose means are compared
+SETTLED = 3  # the part from which they show the noise, as a slow start would inflate it
 FALSE_ALARMS = 1e-5  # for a chain, if its parts were independent and normal
 
 
@@ -31,7 +32,7 @@ def drifting_axis(paths: Array, logp: Array) -> int | None:
     scores = standardised(np.dstack([paths, logp]))
     parts = np.array_split(np.dstack([scores, np.abs(scores)]), N_PARTS)
     means, half = np.array([part.mean(axis=0) for part in parts]), N_PARTS // 2
-    noise = means[1:].var(axis=0, ddof=1).mean(axis=0) / paths.shape[1] + TINY
+    noise = means[SETTLED:].var(axis=0, ddof=1).mean(axis=0) / paths.shape[1] + TINY
     late = means[half:].mean(axis=(0, 1))
     shifts = [
         np.abs(means[:n].mean(axis=(0, 1)) - late) / np.sqrt(noise * (1 / n + 1 / half))
@@ -39,7 +40,7 @@ def drifting_axis(paths: Array, logp: Array) -> int | None:
     ]
     shift = np.max(shifts, axis=0).reshape(2, -1).max(axis=0)
     # Few paths give a noisy estimate of the noise.
-    limit = -stdtrit((N_PARTS - 2) * paths.shape[1], FALSE_ALARMS / (8 * len(shift)))
+    limit = -stdtrit((N_PARTS - SETTLED - 1) * paths.shape[1], FALSE_ALARMS / (8 * len(shift)))
     return int(shift[:-1].argmax()) if shift.max() > limit else None
 
 

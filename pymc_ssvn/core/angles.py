@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
+from pymc_ssvn.core.interface import Array, Force, Index, Mask, Points, Target
 
 TURN = 2 * np.pi
 
@@ -50,6 +50,9 @@ class OneTurn(Target):
 
     def expand(self, position: Array) -> Points:
         return self._target.expand(position)
+
+    def forces(self) -> list[Force]:
+        return self._target.forces()
 
     def contains(self, position: Array) -> Mask:
         past_cut = position[:, self.angles] - self._cut

@@ -11,7 +11,6 @@ NUMPY_CALL = 1000  # the overhead of one, however small its arrays
 COMPILED_CALL = 10 * NUMPY_CALL  # the overhead, for each point, of that or of an Op's own code
 OPAQUE = SECOND / 100  # a call of code that cannot be seen into is taken to be costly
 COSTLY = SECOND / 10_000  # for a point: from here on, the model outweighs the sampler's algebra
-COMPILING = 15 * SECOND  # a model's gradient, by Numba
 UNNOTICED = 1.5 * SECOND  # which a user hardly notices beside the rest of `pm.sample`
 
 
@@ -24,6 +23,5 @@ class Cost(NamedTuple):
     def of(self, n_points: float, n_calls: float = 1) -> float:
         return n_calls * self.call + n_points * self.point
 
-    def compiled(self) -> "Cost":
-        """The same work in compiled code, where a step takes a twentieth of a NumPy call."""
-        return Cost(0, COMPILED_CALL + self.point + self.call / 20)
+
+CHEAP = Cost(20 * NUMPY_CALL, NUMPY_CALL)  # suits any small model

@@ -89,6 +89,16 @@ class Gaussian:
         """Rᵀ g for each row."""
         return self._stretched(rows * self.scale, self.stretch)
 
+    def accelerate(self, rows: Array) -> Array:
+        """R Rᵀ g for each row."""
+        if len(self.mean) <= MOST_RANK + 2 * len(self.stretch):  # one product is then the quicker
+            return rows @ self._covariance
+        return self._stretched(rows * self.scale, self.stretch**2) * self.scale
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self.root @ self.root.T
+
     def _stretched(self, rows: Array, factors: Array) -> Array:
         return rows + (rows @ self.basis * (factors - 1)) @ self.basis.T if len(factors) else rows
 

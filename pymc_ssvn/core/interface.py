@@ -1,13 +1,13 @@
 """What the samplers ask of a posterior. Everything is batched, with one row per point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_ssvn.core.cost import NUMPY_CALL, Cost
+from pymc_ssvn.core.cost import CHEAP, OPAQUE, Cost
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -91,11 +91,18 @@ class Points(States):
         return cls(position, logp, gradient, curvature)
 
 
+class Force(NamedTuple):
+    """A quick stand-in for the gradient, which may be a little off."""
+
+    function: Callable[[Array], Array]
+    cost: Cost
+
+
 class Target:
     """A log density. Where it or a requested derivative is not finite, logp is `-inf`."""
 
-    has_gradient = True  # of its own; without one, a call is taken to be costly
-    cost = Cost(20 * NUMPY_CALL, NUMPY_CALL)  # of a gradient; this one suits any cheap model
+    has_gradient = True  # of its own; without one, it is taken by differences
+    cost = CHEAP  # of a gradient
     bounded = NO_AXES  # the axes that may be logits: a hint, on which no result depends
 
     def logp(self, position: Array) -> Array:
@@ -108,6 +115,21 @@ class Target:
     def expand(self, position: Array) -> Points:
         """Return logp, its gradient and its curvature."""
         raise NotImplementedError
+
+    def force(self, position: Array) -> Array:
+        """Return the gradient alone, which is NaN where there is no density."""
+        logp, gradient = self.gradient(position)
+        gradient[logp == -np.inf] = np.nan
+        return gradient
+
+    def forces(self) -> list[Force]:
+        """List any stand-ins for `force`, the quickest first."""
+        return []
+
+    @property
+    def spares_calls(self) -> bool:
+        """Whether derivatives by differences are too dear to be taken freely."""
+        return not self.has_gradient and self.cost.point >= OPAQUE
 
 
 class Distribution(Protocol):

@@ -1,12 +1,12 @@
 """What the user is told of each trouble, and what to try.
 
-Advice is given only if it has mended a run that provoked it; see `tests/test_advice.py`.
+Advice is given only if it has mended a run that provoked it; see `tests/checks/test_advice.py`.
 """
 
 from typing import NamedTuple
 
 from pymc_ssvn.core.problem import Method
-from pymc_ssvn.core.troubles import Trouble
+from pymc_ssvn.core.troubles import BOUND_DRAWS, USUAL_PARTICLES, Trouble
 
 FEW_PROPOSALS = 0.1  # as their effective share
 
@@ -21,6 +21,24 @@ class Finding(NamedTuple):
         return " ".join([self.problem, *self.advice])
 
 
+class Effort(NamedTuple):
+    """What a run has used, so that advice can ask for more."""
+
+    method: int = 0
+    n_particles: int = 0
+    n_climbs: int = 0
+
+    @property
+    def next_options(self) -> dict[str, int]:
+        """Values for the options that make the search about four times as large."""
+        n_climbs = 4 * max(self.n_climbs, BOUND_DRAWS)
+        return {
+            "n_particles": 4 * (self.n_particles or USUAL_PARTICLES),
+            "n_climbs": round(n_climbs, 1 - len(str(n_climbs))),
+        }
+
+
+UNKNOWN = Effort()
 REPARAMETERIZE = (
     "Raise `draws` if the effective sample size is not far short.",
     "Reparameterize to straighten funnels and ridges: make a hierarchy non-centred, for example.",
@@ -33,7 +51,19 @@ FEWER_MODES = (
     "If some modes are copies of others or are implausible, rule them out with an ordering or a "
     "tighter prior."
 )
-MORE_PARTICLES = "If the model has a gradient and many modes, search longer: SSVN(n_particles=128)."
+MORE_PARTICLES = (
+    "If the model has a gradient and many modes, search longer: SSVN(n_particles={n_particles})."
+)
+MORE_CLIMBS = "search from more prior draws: SSVN(n_climbs={n_climbs})."
+SUM_OUT = (
+    "Sum {variable} out, with pm.Mixture or pymc_extras.marginalize, so that SSVN samples the "
+    "whole model."
+)
+# A narrower prior would be renormalised, and the evidences would not be the weights.
+EACH_MODE_ALONE = (
+    "Sample each mode alone, with a pm.Potential that is -inf outside it. If `log_evidence` is "
+    "reliable for each run, it gives the modes' log weights."
+)
 EXACT_INSTEAD = "For exact draws, call pm.sample(step=SSVN()), with `correction` at its default."
 BOUNDARY = (
     "The draws lie against a boundary near {place}, beyond which the model's logp is -inf or NaN. "
@@ -85,8 +115,7 @@ FINDINGS = {  # causes before their symptoms
         (
             FEWER_MODES,
             MORE_PARTICLES,
-            "If the model has no gradient, raise `n_climbs`, the number of prior draws to search "
-            "from.",
+            f"If the model has no gradient, {MORE_CLIMBS}",
         ),
     ),
     Trouble.UNSETTLED: Finding(
@@ -102,15 +131,20 @@ FINDINGS = {  # causes before their symptoms
         "the wrong weight.",
         REPARAMETERIZE,
     ),
+    Trouble.FROZEN: Finding(
+        "The chain never reaches discrete values{along} that hold much probability, as the "
+        "continuous variables would have to move with them.",
+        (SUM_OUT,),
+    ),
     Trouble.UNVISITED: Finding(
-        "Warm-up found a region{along} that the chain visits too seldom or never, so a mode or a "
+        "There is a region{along} that the chain visits too seldom or never, so a mode or a "
         "tail may be missing from the draws.",
-        (
-            FEWER_MODES,
-            # A narrower prior would be renormalised, and the evidences would not be the weights.
-            "Sample each mode alone, with a pm.Potential that is -inf outside it. If "
-            "`log_evidence` is reliable for each run, it gives the modes' log weights.",
-        ),
+        (FEWER_MODES, EACH_MODE_ALONE),
+    ),
+    Trouble.UNWEIGHED: Finding(
+        "The modes differ so much in shape{along} that their weights could not be measured, so "
+        "the draws may be shared wrongly between them.",
+        (FEWER_MODES, EACH_MODE_ALONE),
     ),
     Trouble.POORLY_COVERED: Finding(
         "The chain diverges or moves very slowly in a part of the posterior{along}, so a tail may "
@@ -135,16 +169,17 @@ FINDINGS = {  # causes before their symptoms
 
 
 def describe(
-    trouble: Trouble, variable: str | None = None, try_nuts: bool = False, method: int = 0
+    trouble: Trouble, variable: str | None = None, try_nuts: bool = False, effort: Effort = UNKNOWN
 ) -> Finding:
-    """Word one trouble, which shows most in this variable, for a run by this `method`."""
+    """Word one trouble, which shows most in this variable, after a run with this `effort`."""
     problem, advice = FINDINGS[trouble]
     if advice == REPARAMETERIZE:
         advice = for_slow_mixing(try_nuts)
-    if method != Method.MIXTURE:  # the others' search does not grow with the particles
+    if effort.method != Method.MIXTURE:  # the others' search does not grow with the particles
         advice = tuple(x for x in advice if x != MORE_PARTICLES)
     along, name = (f" along {variable!r}", repr(variable)) if variable else ("", "each variable")
-    return Finding(problem.format(along=along), tuple(x.format(variable=name) for x in advice))
+    advice = tuple(x.format(variable=name, **effort.next_options) for x in advice)
+    return Finding(problem.format(along=along), advice)
 
 
 def for_slow_mixing(try_nuts: bool) -> tuple[str, ...]:

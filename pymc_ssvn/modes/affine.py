@@ -45,7 +45,8 @@ class AffineMaps:
         """Match the first peaks' curvatures, with the signs that best keep logp's shape."""
         if len(peaks := peaks[:MOST_MODES]) == 1:
             return cls(NO_AXES, np.empty((1, 0)), peaks.logp, np.empty((0, 0)), np.empty((1, 0, 0)))
-        peaks = _summits(target, peaks) if peaks.has_curvature else peaks
+        if peaks.has_curvature and not target.spares_calls:
+            peaks = _summits(target, peaks)
         axes, precisions = differing_curvatures(target, peaks)
         centres, factor = peaks.position[:, axes], square_root(precisions[0])
         root = np.linalg.inv(factor).T
@@ -105,6 +106,9 @@ class AffineMaps:
     def __len__(self) -> int:
         return len(self.maps)
 
+    def first(self, n: int) -> Self:
+        return replace(self, centres=self.centres[:n], heights=self.heights[:n], maps=self.maps[:n])
+
     def shares(self, weights: Array) -> Array:
         """Scale the weights of the modes that have a map to a sum of one."""
         return weights[: len(self)] / weights[: len(self)].sum()
@@ -140,6 +144,9 @@ class AffineMaps:
     def stretched(self, rows: Array, modes: Index, transposed: bool = False) -> Array:
         """The linear part of `from_main`, for a step; or its transpose, for a gradient."""
         return self._mapped(rows, modes, self.maps.mT if transposed else self.maps, 0.0, 0.0)
+
+    def unstretched(self, rows: Array, modes: Index) -> Array:
+        return self._mapped(rows, modes, self._inverses, 0.0, 0.0)
 
     def _mapped(
         self, rows: Array, modes: Index, maps: Array, origin: Array | float, goal: Array | float
@@ -205,7 +212,7 @@ def _summits(target: Target, peaks: Optima) -> Optima:
 
 
 def _precision(target: Target, peak: Optima, axes: Index) -> Array:
-    """Take a peak's precision by differences, with a floor, as at a kink they may find none."""
+    """Take a peak's precision by differences, with a floor where they find none, as at a kink."""
 
     def gradient(part: Array) -> Array:
         position = np.tile(peak.position, (len(part), 1))
@@ -216,4 +223,6 @@ def _precision(target: Target, peak: Optima, axes: Index) -> Array:
         return np.empty((0, 0))
     part = peak.position[:, axes], peak.gradient[:, axes]
     [hessian] = jacobian_of_gradient(gradient, *part, stride_for(1, single_precision=False))
-    return positive_definite(np.diag(NUDGE * peak.sharpness[0, axes]) - symmetrised(hessian))
+    sharpness = peak.sharpness[0, axes]  # a guess, which may be another mode's
+    is_straight = np.abs(np.diag(hessian)) < ROUNDING * sharpness
+    return positive_definite(np.diag(NUDGE * sharpness * is_straight) - symmetrised(hessian))

@@ -1,4 +1,4 @@
-"""The search of a model that has no gradient. Its calls are dear, so it makes few starts."""
+"""The search of a model that has no gradient, and whose calls are dear. It makes few starts."""
 
 from dataclasses import replace
 
@@ -6,15 +6,21 @@ import numpy as np
 
 from pymc_ssvn.core.interface import Array, Mask, Points, Target
 from pymc_ssvn.core.problem import Prior, Problem
-from pymc_ssvn.core.troubles import NOTICEABLE_MASS
+from pymc_ssvn.core.troubles import BOUND_DRAWS, LARGEST_MISSABLE_SHARE, NOTICEABLE_MASS
 from pymc_ssvn.modes.modes import Modes, heaviest_rows
 from pymc_ssvn.modes.optimisers import ByHessians
-from pymc_ssvn.modes.search import FEWEST_PRIOR_STARTS, THOROUGH, UNSEEN, Census, Search, is_wide
+from pymc_ssvn.modes.search import (
+    FEWEST_IN_BATCH,
+    MOST_ROUNDS,
+    THOROUGH,
+    UNSEEN,
+    Census,
+    Search,
+)
 from pymc_ssvn.modes.starts import SCREENED_PER_START
 
-BOUND = 0.03  # on the share of the prior that leads to an unknown mode, once there are several
-BOUND_DRAWS = 100  # from the prior, which meet that bound if none is lost
 SPARE_CALLS = 25_000  # about what the rest of a run takes
+MOST_CALLS = 200_000  # for the bound; a run that needs more says that it is not met
 BLACK_BOX_ROUNDS = 8
 
 
@@ -24,11 +30,15 @@ class _Counted(Target):
     has_gradient = False
 
     def __init__(self, target: Target) -> None:
-        self._target, self.bounded, self.n_calls = target, target.bounded, 0
+        self._target, self.n_calls = target, 0
+        self.bounded, self.cost = target.bounded, target.cost
 
     def logp(self, position: Array) -> Array:
         self.n_calls += len(position)
         return self._target.logp(position)
+
+    def gradient(self, position: Array) -> tuple[Array, Array]:
+        return self._target.gradient(position)
 
     def expand(self, position: Array) -> Points:
         return self._target.expand(position)
@@ -36,6 +46,8 @@ class _Counted(Target):
 
 class BlackBoxSearch(Search):
     """Goes on for the modes that matter alone, so bumps of no weight do not prolong it."""
+
+    optimiser: ByHessians
 
     def __init__(
         self,
@@ -49,41 +61,46 @@ class BlackBoxSearch(Search):
 
     def run(self) -> Modes:
         census = self.census()
-        if not is_wide(self.problem):
+        if not self.problem.settings.is_search_wide:
             return self.modes(census, is_unfinished=False)
+        if (n := self._n_prior_draws(census)) > 0:
+            self.start_from_prior(n)
+        self.scan()
+        census = self.census()
         for number in range(1, BLACK_BOX_ROUNDS):
             n_prior, n_among = self._n_prior_draws(census), self._n_for_rare_modes(census)
             if max(n_prior, n_among) <= 0:
                 break
-            self.problem.progress(number + 1, BLACK_BOX_ROUNDS)
+            self.problem.progress.advance(number + 1, BLACK_BOX_ROUNDS)
             if not self.problem.settings.n_climbs:
                 self.start_from_prior(max(n_prior, n_among))
+            if number < MOST_ROUNDS and self.census().rare_share > UNSEEN:
+                self.scan()
             if n_among > 0 and (census := self.census()).rare_share > UNSEEN:
                 self._start_among_high_optima(census, n_among)
             census = self.census()
             if census.is_endless and census.record.n_prior_draws >= BOUND_DRAWS:
                 break
-        is_open = len(census.centres) > 1 and census.record.missable_share >= BOUND
+        is_open = len(census.centres) > 1 and census.record.missable_share >= LARGEST_MISSABLE_SHARE
         return self.modes(census, is_open or census.lonely_share > NOTICEABLE_MASS)
 
     def _n_prior_draws(self, census: Census) -> int:
-        """Count the next round's draws for the bound.
-
-        With several modes it must be met, and cheap starts go further. With one it is met only
-        if that is cheap, as a looser one would be of little use.
-        """
+        """Count the next round's draws for the bound. With several modes, cheap ones go further."""
+        if self.problem.settings.n_climbs:
+            return 0
         record = census.record
-        affordable = SPARE_CALLS * (record.n_starts + record.n_prior_draws) // self._counted.n_calls
-        wanted = BOUND_DRAWS if affordable >= BOUND_DRAWS else 0
+        calls_each = self._counted.n_calls / record.n_climbs
+        n = self.n_for_bound(record)
         if len(census.centres) > 1:
-            needed = record.draws_for(BOUND) if record.missable_share >= BOUND else 0
-            wanted = min(max(needed, 2 * affordable), THOROUGH)
-        return min(wanted - record.n_prior_draws, BOUND_DRAWS)
+            n = max(n, int(min(2 * SPARE_CALLS / calls_each, THOROUGH)) - record.n_prior_draws)
+        else:
+            n = min(n, int((MOST_CALLS - self._counted.n_calls) / calls_each))
+        return min(n, BOUND_DRAWS)
 
     def _n_for_rare_modes(self, census: Census) -> int:
         """Count the starts of each kind, while few have reached a mode that matters."""
         record = census.record
-        left = THOROUGH - record.n_starts - record.n_prior_draws
+        left = THOROUGH - record.n_climbs
         return min(record.n_starts, left // 2) if census.rare_share > UNSEEN else 0
 
     def _start_among_high_optima(self, census: Census, n: int) -> None:
@@ -96,12 +113,16 @@ class BlackBoxSearch(Search):
 
     def from_prior(self, prior: Prior, n: int | None) -> Mask:
         """Optimise carefully, from draws where logp is finite, as others would show nothing."""
-        n = n or int(np.clip(self.record.n_starts // 2, 1, FEWEST_PRIOR_STARTS))
+        n = n or int(np.clip(self.record.n_starts // 2, 1, FEWEST_IN_BATCH))
         draws, n_independent = prior(n * SCREENED_PER_START)
+        self.keep(draws[:n_independent])
         found = draws[:0]
         for batch in np.split(draws[:n_independent], range(n, n_independent, n)):
             if len(found) < n:
                 found = np.vstack([found, batch[self._counted.logp(batch) > -np.inf]])
         if not len(found):
             return np.zeros(0, dtype=bool)
-        return ~self.basins.place(self.optimiser.optimise(found[:n]))
+        basins = self.basins
+        ends = self.optimiser.optimise_until(basins.sighted_in_bulk, found[:n], basins.main_top)
+        has_arrived = np.isnan(ends.logp)
+        return ~(has_arrived | basins.place(ends))

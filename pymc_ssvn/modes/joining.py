@@ -1,30 +1,29 @@
 """Extends a kernel that was tuned in the main mode to the others, and tests the jumps."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.special import expit, softmax
+from scipy.special import expit, logsumexp, softmax
 
 from pymc_ssvn.chain.chain import BURN_IN, Chain, Plan
-from pymc_ssvn.chain.independence import bennett_log_ratio
+from pymc_ssvn.chain.independence import bennett_error, bennett_log_ratio
 from pymc_ssvn.chain.metropolis import Move
 from pymc_ssvn.core.interface import Array, Index, States, Target
 from pymc_ssvn.core.linalg import LOG_LARGEST
 from pymc_ssvn.core.troubles import TOLERATED_MASS
 from pymc_ssvn.modes.affine import AffineMaps
 from pymc_ssvn.modes.jumps import images, mode_jumps
-from pymc_ssvn.modes.modes import Modes
+from pymc_ssvn.modes.modes import Modes, Weighing
 from pymc_ssvn.modes.optima import CONTENDING
 
 UNSEEN_MASS = 1e-3  # a few draws of a usual run: so much may lie in a mode that it cannot reach
 MOST_PROBES = 400  # modes that get a walker, to see if it leaves
 PROBE_DRAWS = (1, 1, 2, 4, 8, 16)  # a walker that stays for longer would spoil the effective size
 N_VISITORS = 16  # walkers that weigh the other modes; at least two in each
-LEAST_OVERLAP = 0.02  # about the share of jumps that are accepted, for a weight to be believed
+LARGEST_ERROR = 1.5  # of a log weight, for it to count as measured; the chain then corrects it
 GOOD_OVERLAP = 0.2  # below it, the maps are fitted to the visitors
 
 
@@ -33,7 +32,8 @@ class Visit(NamedTuple):
 
     maps: AffineMaps
     weights: Array
-    overlap: float  # the mean over the modes, by weight
+    unweighed: int | None
+    overlap: float  # about the share of jumps that are accepted: the mean by weight
     states: States  # as many for each mode but the main one, mode after mode
 
     def states_in(self, modes: Index, home: States, rng: np.random.Generator) -> States:
@@ -50,16 +50,17 @@ def join_modes(
     within: Callable[[AffineMaps], Move],
     home: States,
     rng: np.random.Generator,
-) -> tuple[Modes, AffineMaps, States]:
-    """Weigh the modes, and record any that mode jumps do not reach.
+    unjoined: int | None = None,
+) -> tuple[Weighing, AffineMaps, States]:
+    """Weigh the modes, and find any that mode jumps do not reach, unless one is known `unjoined`.
 
     `within` gives a move that keeps to each mode, and `home` are typical states of the main one.
     Also returns the maps to use, and as many states, in each mode by its weight.
     """
-    if len(modes) == 1:
-        return modes, maps, home
-    if modes.is_in_doubt:  # better weights would not spare the run its warning
-        return replace(modes, borders=maps.assign), maps, home
+    peaks = modes.peaks.position
+    # Better weights would not spare a run its warning.
+    if len(modes) == 1 or modes.are_incomplete or unjoined is not None:
+        return Weighing(peaks, modes.weights, maps.assign, unjoined), maps, home
     if (is_home := maps.assign(home.position) == 0).any():
         home = home[is_home]
     visit = _visit(target, modes, maps, within(maps), home, rng)
@@ -72,16 +73,17 @@ def join_modes(
             break
         visit = again
 
-    maps, shares = visit.maps, visit.maps.shares(visit.weights)
-    modes = replace(modes, weights=visit.weights, borders=maps.assign)
-    if modes.weights[len(maps) :].sum() > UNSEEN_MASS:
-        lost: int | None = len(maps)
+    # Each map costs time in every draw, so those whose modes have proved to be empty go.
+    last = np.flatnonzero(visit.weights[: len(maps)] > np.exp(-CONTENDING)).max(initial=1)
+    shares = (maps := visit.maps.first(int(last) + 1)).shares(visit.weights)
+    if visit.weights[len(maps) :].sum() > UNSEEN_MASS:
+        unjoined = len(maps)
     else:
         plan = Plan((*mode_jumps(maps, shares), within(maps)))
         states = visit.states_in(np.arange(len(maps)), home, rng)
-        lost = unjoined_mode(target, plan, replace(modes, weights=shares), states, rng)
+        unjoined = unjoined_mode(target, plan, shares, maps.assign, states, rng)
     starts = visit.states_in(rng.choice(len(maps), len(home), p=shares), home, rng)
-    return replace(modes, unjoined=lost), maps, starts
+    return Weighing(peaks, visit.weights, maps.assign, unjoined, visit.unweighed), maps, starts
 
 
 def _visit(
@@ -94,8 +96,8 @@ def _visit(
 ) -> Visit:
     """Run walkers in each other mode, with no scale held, and weigh it by Bennett's method.
 
-    That compares jumps from the main mode with jumps back. Where the two do not overlap, a weight
-    is the higher of Laplace's and of an upper bound from the jumps back.
+    That compares jumps from the main mode with jumps back. Where the two do not overlap, the jumps
+    back still bound the weight from above, and that bound stands in for it.
     """
     n_others, levels = len(maps) - 1, np.log(modes.weights / modes.weights[0])
     own = np.repeat(1 + np.arange(n_others), max(N_VISITORS // n_others, 2) * BURN_IN)
@@ -110,42 +112,47 @@ def _visit(
     visitors = States(
         np.concatenate(draws.position[BURN_IN:].swapaxes(0, 1)), draws.lp[BURN_IN:].T.ravel()
     )
-    inward = np.fmin(
-        visitors.logp - images(target, maps, visitors.position, own, 0 * own)[2], LOG_LARGEST
-    )
+    inward = visitors.logp - images(target, maps, visitors.position, own, 0 * own)[2]
 
-    overlaps = np.zeros(len(maps))
+    overlaps, is_measured = np.zeros(len(maps)), np.ones(len(modes), dtype=bool)
     for mode in range(1, len(maps)):
         there, back = outward[own == mode], inward[own == mode]
-        level = bennett_log_ratio(there, back)
-        overlaps[mode] = expit(there - level).mean()
-        bound = max(levels[mode], min(back.mean(), 0))
-        levels[mode] = level if overlaps[mode] > LEAST_OVERLAP else bound
+        level = bennett_log_ratio(there, np.fmin(back, LOG_LARGEST))
+        is_measured[mode] = bennett_error(there, back, level) < LARGEST_ERROR
+        overlaps[mode] = expit(there - level).mean() * is_measured[mode]
+        bound = min(np.log(len(back)) - logsumexp(-back), 0)
+        levels[mode] = level if is_measured[mode] else max(levels[mode], bound)
     weights = softmax(levels)
     others = maps.shares(weights)[1:]
     overlap = (others @ overlaps[1:] + UNSEEN_MASS) / (others.sum() + UNSEEN_MASS)
-    return Visit(maps, weights, float(overlap), visitors)
+    in_doubt = np.where(is_measured, 0, weights)
+    unweighed = int(in_doubt.argmax()) if in_doubt.max() > TOLERATED_MASS else None
+    return Visit(maps, weights, unweighed, float(overlap), visitors)
 
 
 def unjoined_mode(
-    target: Target, plan: Plan, modes: Modes, states: States, rng: np.random.Generator
+    target: Target,
+    plan: Plan,
+    weights: Array,
+    assign: Callable[[Array], Index],
+    states: States,
+    rng: np.random.Generator,
 ) -> int | None:
     """Find the heaviest mode that is cut off from the main one, if those that are hold enough.
 
     A walker starts at each mode's row of `states`. A reversible move enters a mode as often as it
     leaves it, so it is enough to see whether the walkers leave.
     """
-    weights = modes.weights
     order = np.argsort(-weights)
     probed = order[np.cumsum(weights[order][::-1])[::-1] > UNSEEN_MASS / 2]
-    if len(probed) < 2 or modes.is_in_doubt:
-        return modes.unjoined
+    if len(probed) < 2:
+        return None
     # Of very many, an even sample stands for all.
     probed = probed[:: (every := len(probed) // MOST_PROBES + 1)]
     states, pairs = states[probed], [np.stack([probed, probed])]
     for n_draws in PROBE_DRAWS:
         draws = Chain(target, states, rng).run(n_draws, plan)
-        visited = modes.assign(np.concatenate(draws.position))
+        visited = assign(np.concatenate(draws.position))
         pairs.append(np.stack([np.tile(probed, n_draws), visited]))
         links = np.hstack(pairs)
         graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(len(weights),) * 2)

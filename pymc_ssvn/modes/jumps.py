@@ -31,7 +31,7 @@ class ModeJump:
         position = np.where((own != picked)[:, None], position, np.nan)  # which costs no call
         there, logp, gain = images(walkers.target, self.maps, position, own, picked)
         odds = np.log(self.chances[own] / self.chances[picked])
-        return Candidates(there, logp, None, gain - walkers.logp[rows] + odds)
+        return Candidates(there, logp, None, gain - walkers.logp[rows] + odds, False)
 
 
 def mode_jumps(maps: AffineMaps, weights: Array) -> tuple[Move, ...]:

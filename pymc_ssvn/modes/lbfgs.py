@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Array, Mask, Rows, Target
+from pymc_ssvn.core.interface import Array, Mask, States, Target
 from pymc_ssvn.core.linalg import ROUNDING
 
 FIRST_REACH = 0.1  # of the first step on any axis, in spreads of the starts; later ones have 1
@@ -26,11 +26,9 @@ FINE = Effort(500, 1e-7, 24)  # so that what two modes share comes out the same 
 
 
 @dataclass(frozen=True)
-class Results(Rows):
+class Results(States):
     """Where each start ended."""
 
-    position: Array
-    logp: Array
     gradient: Array
     converged: Mask
     n_gradients: Array

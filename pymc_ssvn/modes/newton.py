@@ -4,6 +4,7 @@ Each start moves alone, as sSVN moves an isolated particle: a shared kernel woul
 found a small mode towards the rest.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -31,26 +32,34 @@ GROWTH, SHRINKAGE, MOST_TRIES = 2.5, 0.3, 12  # of a step, in the line search
 
 
 def maximise(
-    target: Target, points: Points, carefully: bool = False, by_secants: bool = False
+    target: Target,
+    points: Points,
+    carefully: bool = False,
+    by_secants: bool = False,
+    is_known: Callable[[States], Mask] | None = None,
 ) -> Points:
     """Take Newton steps until no point gains much.
 
     A point that is given up ends with a logp of `-inf`. One that enters a funnel's neck, where logp
     rises only as fast as the volume shrinks, ends where it had the most mass around it.
-    With `by_secants`, no Hessian is taken.
+    With `by_secants`, no Hessian is taken. One that `is_known` to be in a mode ends there, with a
+    logp of NaN.
     """
-    active = np.arange(len(points))
+    active, arrived = np.arange(len(points)), np.arange(0)
     dim, slowness = points.position.shape[1], SECANT_STEPS if by_secants else 1
     usual, most_lighter = USUAL_ITERATIONS * slowness, FALSE_NECKS * carefully * slowness
     heaviest, n_lighter = points, np.zeros(len(points))
     for iteration in range(1, MOST_ITERATIONS + 1):
         before = points.logp
         looks_ahead = iteration >= usual / 2 and not by_secants
-        position, logp = _step(target, points, active, looks_ahead)
+        position, logp = best_step(target, points, active, looks_ahead)
         # A point that lags may be on its way to a mode of its own, so it is given more time.
         is_patient = carefully | (before[active] < before.max() - dim)
         least_gain = np.where(is_patient, CONVERGED_GAIN * slowness, 1 + dim / 2)
         is_gaining = logp - before[active] > least_gain
+        if is_known is not None:
+            has_arrived = is_known(States(position, logp))
+            arrived, is_gaining = np.append(arrived, active[has_arrived]), is_gaining & ~has_arrived
         active, ends = active[is_gaining], States(position, logp)[is_gaining]
         if by_secants:
             here = points[active]
@@ -73,7 +82,9 @@ def maximise(
         if not len(active):
             break
     is_in_neck = n_lighter > most_lighter
-    return points.with_rows(is_in_neck, heaviest[is_in_neck])
+    points = points.with_rows(is_in_neck, heaviest[is_in_neck])
+    points.logp[arrived] = np.nan
+    return points
 
 
 def newton_step(target: Target, points: Points) -> tuple[Array, Array]:
@@ -105,7 +116,9 @@ def local_precision(points: Points) -> Array:
     return from_eigen(values, scale[..., None] * vectors)
 
 
-def _step(target: Target, points: Points, active: Index, looks_ahead: bool) -> tuple[Array, Array]:
+def best_step(
+    target: Target, points: Points, active: Index, looks_ahead: bool = False
+) -> tuple[Array, Array]:
     """Move the active rows along the best of several directions. Returns positions and logp."""
     offset = np.abs(points.position - np.median(points.position, axis=0))
     here, reach = points[active], 2 * np.maximum(offset[active], np.median(offset, axis=0))
@@ -183,8 +196,8 @@ def _line_search(target: Target, points: Points, directions: list[Array]) -> tup
     logp = np.maximum(first.max(axis=0), points.logp)
     n_tried = 0
     while len(rows) and n_tried < MOST_TRIES:
-        # Without a gradient calls are likely costly and spread over workers, so fill the batch.
-        n_ahead = 1 if target.has_gradient else max(FULL_BATCH // len(rows), 1)
+        # Costly calls are likely to be spread over workers, so fill the batch.
+        n_ahead = max(FULL_BATCH // len(rows), 1) if target.spares_calls else 1
         powers = 1 + n_tried + np.arange(min(n_ahead, MOST_TRIES - n_tried))
         factors = np.where(growing[rows], GROWTH, SHRINKAGE) ** powers[:, None]
         trials = start[rows] + factors[..., None] * step[rows]

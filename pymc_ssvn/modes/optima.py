@@ -1,10 +1,12 @@
 """Where optimisations have ended, and how much probability lies there."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from pymc_ssvn.core.interface import NEGLIGIBLE, Array, Mask, Points
+from pymc_ssvn.modes.lbfgs import Results
 
 CONTENDING = 12  # below the best, in log probability: a mode that is worth some care
 
@@ -17,6 +19,13 @@ class Optima(Points):
     log_mass: Array  # by Laplace's method with the whole determinant, up to a constant
     doubt: Array  # by how much that may be too low, as the scales of funnels were held
     converged: Mask  # at a local maximum, and not just where the optimiser stalled
+
+    @classmethod
+    def without_curvature(cls, ends: Results, unit: Array) -> Self:
+        """Take each to be `unit` wide, and to weigh as its height. A held axis has no width."""
+        n, sharpness = len(ends), np.where(unit > 0, unit**-2.0, 0)
+        facts = np.tile(sharpness, (n, 1)), ends.logp.copy(), np.zeros(n), ends.converged
+        return cls(ends.position, ends.logp, ends.gradient, np.empty((n, 0, 0)), *facts)
 
     def within(self, margin: float = NEGLIGIBLE) -> Mask:
         """Find those that are within `margin` of the best, in height or in mass."""

@@ -15,7 +15,7 @@ from pymc_ssvn.core.differences import (
     stride_for,
 )
 from pymc_ssvn.core.interface import Array, Points, States, Target
-from pymc_ssvn.core.linalg import apply, unitless_eigh
+from pymc_ssvn.core.linalg import ROUNDING, apply, unitless_eigh
 
 STRIDE = stride_for(2, single_precision=False)
 LEAST_KEPT = 0.1  # of the curvature along an axis, at one step; less would let the next overshoot
@@ -26,6 +26,26 @@ def first_estimate(target: Target, position: Array) -> Points:
     logp, gradient, second, _ = gradient_of_logp(target.logp, position, STRIDE)
     curvature = -second[:, :, None] * np.eye(position.shape[1])
     return Points.cleaned(position, logp, gradient, curvature)
+
+
+def estimate_like(target: Target, position: Array, known: Array, precision: Array) -> Points:
+    """Take the gradient, and the curvature along the principal axes of a `known` point's.
+
+    In that point's mode this is nearly the Hessian. Elsewhere it is as good as any first estimate,
+    as the sizes are measured. Logits are undone, as they would turn the axes.
+    """
+    y, y_known = np.zeros_like(position), np.zeros_like(known)
+    for squashed, logits in ((y, position), (y_known, known)):
+        squashed[..., target.bounded] = np.tanh(logits[..., target.bounded] / 2)
+    slopes = (1 - y**2 + ROUNDING) / (1 - y_known**2 + ROUNDING)
+    directions, whiten = _principal_axes(precision * slopes[:, :, None] * slopes[:, None, :])
+    states = States(position, target.logp(position))
+    firsts, seconds = along_directions(target.logp, states, directions, STRIDE)
+    gradient = apply(whiten.mT, firsts)
+    bend = y * gradient  # what the logits add to the diagonal
+    sizes = np.maximum(np.abs(seconds + apply(directions**2, bend)), LEAST_KEPT**2)
+    curvature = whiten.mT @ (sizes[..., None] * whiten) + bend[..., None] * np.eye(y.shape[1])
+    return Points.cleaned(position, states.logp, gradient, curvature)
 
 
 def next_estimate(target: Target, states: States, before: Points, precision: Array) -> Points:

@@ -4,15 +4,12 @@ import numpy as np
 
 from pymc_ssvn.core.interface import Array, Index, Mask, Points, Target
 from pymc_ssvn.core.linalg import TINY, apply, square_root, squared_norms
+from pymc_ssvn.core.problem import NoFiniteStartError
 from pymc_ssvn.modes.newton import is_promising, local_precision, maximise
 from pymc_ssvn.stein.update import move_safely
 
 SCREENED_PER_START = 12  # by logp alone, which together costs less than the optimisation
 WIDE_TRIES, NARROWING_TRIES = 10, 40  # for a finite start; each of the latter halves the radius
-
-
-class NoFiniteStartError(Exception):
-    """No try gave a finite logp with finite derivatives."""
 
 
 def finite_start(

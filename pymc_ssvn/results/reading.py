@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from pymc_ssvn.core.interface import Array, Mask
-from pymc_ssvn.core.troubles import Trouble
 
 ArviZData = Any
 
@@ -76,52 +75,26 @@ def variable_names(chosen: str | Sequence[str] | None, default: list[str]) -> li
     return default if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
 
 
-def sampler_stat(data: ArviZData, name: str, group_name: str = "sample_stats") -> Array:
-    """Return one of `SSVN`'s statistics with axes (chain, draw), from its first step if several."""
-    if hasattr(data, "get_sampler_stats"):
-        raise ValueError(
-            f"This is a {type(data).__name__}. Pass ArviZ data: pm.to_inference_data(trace, "
-            "model=model), or what pm.sample returns by default."
-        )
-    if (values := optional_stat(data, name, group_name)) is None:
-        raise ValueError(
-            f"There is no {name!r} in {group_name}: pass a result of sampling with SSVN."
-        )
-    return values[..., 0]
+def statistics(data: ArviZData, group_name: str = "sample_stats") -> dict[str, Array]:
+    """Return each statistic as it is stored, with axes for the chain, the draw and the step."""
+    by_step: dict[str, list[Array]] = {}
+    for key, values in sorted((group(data, group_name) or {}).items()):
+        name = str(key).split("__")[-1]  # ZarrTrace puts the step's number in front
+        if name != "warning":
+            by_step.setdefault(name, []).append(values.to_numpy().reshape(*values.shape[:2], -1))
+    return {name: np.dstack(parts) for name, parts in by_step.items()}
 
 
-def optional_stat(data: ArviZData, name: str, group_name: str = "sample_stats") -> Array | None:
-    """A statistic with axes (chain, draw, step), or None if the result does not have it."""
-    stats: Any = group(data, group_name) or {}
-    # ZarrTrace puts the step's number in front.
-    found = [stats[key].to_numpy() for key in sorted(stats) if str(key).split("__")[-1] == name]
-    return np.dstack([x.reshape(*x.shape[:2], -1) for x in found]) if found else None
-
-
-def largest(idata: ArviZData, name: str, rows: Mask) -> int:
-    """Find a statistic's largest value in these rows; 0 if the result does not have it."""
-    values = optional_stat(idata, name)
-    return 0 if values is None else int(np.nan_to_num(values[rows]).max(initial=0))
-
-
-def recorded_troubles(data: ArviZData, rows: Mask) -> Trouble:
-    """All that the `trouble` statistic shows in these rows; none if the result predates it."""
-    if (flags := optional_stat(data, "trouble")) is None:
-        return Trouble(0)
-    return Trouble(int(np.bitwise_or.reduce(np.nan_to_num(flags[rows]).astype(int), axis=None)))
-
-
-def is_draw(data: ArviZData) -> Mask:
-    """Which rows are draws. The store of a killed run has tuning before them and NaN after."""
-    lp, tuning = optional_stat(data, "lp"), optional_stat(data, "in_warmup")
-    if lp is None:
-        return np.ones([posterior(data).sizes[axis] for axis in ("chain", "draw")], dtype=bool)
-    return ~np.isnan(lp).all(axis=2) & (True if tuning is None else tuning[..., 0] != 1)
+def is_draw(stats: Mapping[str, Array]) -> Mask:
+    """Find the rows that are draws. A killed run's store has tuning before them and NaN after."""
+    # A compound step may record no `lp`, and another sampler has only that.
+    is_made = ~np.isnan(stats.get("ensemble_lp", stats.get("lp", np.zeros((1, 1, 1))))).all(axis=2)
+    return is_made & (stats["in_warmup"][..., 0] != 1) if "in_warmup" in stats else is_made
 
 
 def drawn(data: ArviZData) -> xr.Dataset:
     """The posterior, with NaN in the rows that are not draws."""
-    draws, rows = posterior(data), is_draw(data)
+    draws, rows = posterior(data), is_draw(statistics(data))
     if rows.all() or rows.shape != (draws.sizes["chain"], draws.sizes["draw"]):
         return draws
     return draws.where(xr.DataArray(rows, dims=("chain", "draw")))

@@ -4,39 +4,38 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_ssvn.core.interface import Mask
-from pymc_ssvn.core.messages import MORE_PARTICLES
+from pymc_ssvn.core.messages import MORE_CLIMBS, MORE_PARTICLES
 from pymc_ssvn.core.problem import Method
 from pymc_ssvn.core.troubles import LARGEST_MISSABLE_SHARE
-from pymc_ssvn.modes.search import THOROUGH
-from pymc_ssvn.results import reading
 from pymc_ssvn.results.mode_weights import Mode
-from pymc_ssvn.results.reading import ArviZData, largest
+from pymc_ssvn.results.result import Result
 
 MOST_LISTED = 6
 MANY_STALLED = 10  # starts; their share then sets the bound, and `n_climbs` would not lower it
 
 
-def search_facts(idata: ArviZData, made: Mask, modes: tuple[Mode, ...]) -> list[str]:
-    facts = [
-        f"The draws lie in {len(modes)} mode{'s' * (len(modes) > 1)}{':' if modes[1:] else '.'}"
-    ]
-    if modes[1:]:
-        facts += [f"  {mode.weight:6.1%} near {_where(mode)}" for mode in modes[:MOST_LISTED]]
+def search_facts(result: Result, modes: tuple[Mode, ...]) -> list[str]:
+    if len(modes) == 1:
+        facts = ["The draws lie in 1 mode."]
+    else:
+        facts = [f"The draws lie in {len(modes)} modes:"]
+        facts += [
+            f"  {x.weight:6.1%} ± {x.error:.1%} near {_where(x)}" for x in modes[:MOST_LISTED]
+        ]
     if rest := modes[MOST_LISTED:]:
         facts.append(f"  {sum(mode.weight for mode in rest):6.1%} in {len(rest)} more")
-    return [*facts, " ".join(_of_the_search(idata, made))]
+    return [*facts, " ".join(_of_the_search(result))]
 
 
-def missable_share(idata: ArviZData, made: Mask) -> float:
-    shares = reading.optional_stat(idata, "missable_share")
-    return 1.0 if shares is None else float(np.nanmin(shares[made], axis=0).max())
+def missable_share(result: Result) -> float:
+    """Take the best chain's bound, for the step that has the worst."""
+    return float(np.nanmin(result.stats["missable_share"][result.made], axis=0).max())
 
 
-def _of_the_search(idata: ArviZData, made: Mask) -> Iterator[str]:
+def _of_the_search(result: Result) -> Iterator[str]:
     """Say how far the search went, what it may have missed, and what would tighten that."""
-    n_starts, share = largest(idata, "n_climbs", made), missable_share(idata, made)
-    yield f"To look for modes, warm-up maximised logp from {n_starts:,} starting points."
+    effort, share = result.effort, missable_share(result)
+    yield f"To look for modes, warm-up maximised logp from {effort.n_climbs:,} starting points."
     if share > 1 / 2:
         yield "That cannot rule out another mode."
     else:
@@ -44,25 +43,25 @@ def _of_the_search(idata: ArviZData, made: Mask) -> Iterator[str]:
             f"If there is another mode, at most {100 * share:.2g}% of the prior leads uphill to "
             "it, with 95% confidence."
         )
-    if (n_stalled := largest(idata, "n_stalled", made)) >= MANY_STALLED:
+    if (n_stalled := result.largest("n_stalled")) >= MANY_STALLED:
         yield (
             f"The optimiser stopped short of any known mode from {n_stalled:,} of those points. "
             "Narrower priors may lower that number."
         )
-        if largest(idata, "chain_kind", made) == Method.MIXTURE:
-            yield MORE_PARTICLES
-    elif share > LARGEST_MISSABLE_SHARE:
+        if effort.method == Method.MIXTURE:
+            yield MORE_PARTICLES.format(**effort.next_options)
+    elif n_held := result.largest("n_held"):
         yield (
-            f"To look harder, sample again with SSVN(n_climbs={THOROUGH}), which starts from that "
-            "many prior draws."
+            f"Logp has no top along {n_held:,} scale{'s' * (n_held > 1)}, which the climbs held "
+            "fixed. The figure for those is from their marginal, by Laplace's method."
+            if share <= LARGEST_MISSABLE_SHARE
+            else f"The climbs held {n_held:,} scale{'s' * (n_held > 1)} fixed. To check for a mode "
+            "at other scales, compare runs whose `initvals` differ in those."
         )
+    elif share > LARGEST_MISSABLE_SHARE:
+        yield "To look harder, " + MORE_CLIMBS.format(**effort.next_options)
     else:
         yield "A larger `n_climbs` lowers that figure."
-    if n_held := largest(idata, "n_held", made):
-        yield (
-            f"The search kept {n_held:,} scale parameter{'s' * (n_held > 1)} fixed, so it could "
-            "more easily miss a mode that differs in scale alone."
-        )
 
 
 def _where(mode: Mode) -> str:

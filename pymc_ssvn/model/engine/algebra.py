@@ -13,6 +13,7 @@ from pymc_ssvn.core.interface import Array
 from pymc_ssvn.model.engine.tape import Batch, record, shape_of
 
 MULTIPLY_ADD = 0.1  # the work of one, in a large product
+PRODUCT_ROWS = 16  # enough to hide the time that it takes to read a large matrix
 SMALL_MATRIX = 24  # up to which a stack of general solves beats a loop of triangular ones
 
 

@@ -1,7 +1,6 @@
 """A compiled graph, called at one point after another."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,38 +8,32 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 
 from pymc_ssvn.core.interface import Array
-from pymc_ssvn.model.engine.failures import Context, Failures, note_failure
+from pymc_ssvn.density.failures import Failures, note_failure
+from pymc_ssvn.model.engine.tape import as_floats
+from pymc_ssvn.model.graph.rewrites import with_own_inner_graphs
 
 
 class Compiled:
-    """Maps a compiled function over the rows of its leading inputs.
+    """Maps a compiled function over rows."""
 
-    The remaining inputs, the *context*, hold the variables that other step methods own.
-    """
-
-    def __init__(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], **compile_kwargs: Any
-    ) -> None:
+    def __init__(self, row: Variable, outputs: list[Variable], **compile_kwargs: Any) -> None:
         options = {"on_unused_input": "ignore", "trust_input": True} | compile_kwargs
         with warnings.catch_warnings(record=True) as caught:
             warnings.filterwarnings("always", "Numba will use object mode")
-            self.at = compile_graph(list(inputs), list(outputs), **options)
+            self.at = compile_graph([row], with_own_inner_graphs(outputs), **options)
         others = [w for w in caught if "object mode" not in str(w.message)]
         for w in others:
             warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
         self.calls_python = len(others) < len(caught)  # from inside Numba, which is slow
 
-    def __call__(
-        self, position: Array, context: Context, failures: Failures, *more: Array
-    ) -> list[Array]:
+    def __call__(self, rows: Array, failures: Failures) -> list[Array]:
         """Return each output stacked over the rows, NaN where the function raised."""
         results: list[Any] = []
-        for row in zip(position, *more, strict=True):
+        for row in rows:
             try:  # a black box may alter its inputs, or fill the same output again
-                outputs = self.at(*map(np.array, (*row, *context)))
-                results.append([np.array(output, dtype=float) for output in outputs])
+                results.append([np.array(x, as_floats(x.dtype)) for x in self.at(row.copy())])
             except Exception as error:
-                note_failure(error, row[0], failures)
+                note_failure(error, row, failures)
                 results.append(None)
         return self._stack(results)
 

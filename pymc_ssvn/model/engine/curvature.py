@@ -9,34 +9,33 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_ssvn.core.interface import Array
 from pymc_ssvn.core.linalg import positive_part, symmetrised
-from pymc_ssvn.model.engine.failures import Context, Failures, note_failure
-from pymc_ssvn.model.engine.function import Function
+from pymc_ssvn.density.density import BatchFunction
+from pymc_ssvn.density.failures import Failures, note_failure
 from pymc_ssvn.model.graph.flat import FlatGraph
 from pymc_ssvn.model.graph.gauss_newton import gauss_newton_graph
 
 
-class Hessian:
-    """Minus the Hessian of logp."""
+class Hessian(BatchFunction):
+    """Minus the Hessian of logp. A row of `products` ends with a direction."""
 
-    def __init__(self, products: Function) -> None:
-        self._products = products
+    def __init__(self, products: BatchFunction, dim: int) -> None:
+        self._products, self._dim = products, dim
 
     @staticmethod
     def products(graph: FlatGraph) -> list[Variable]:
         return [graph.hessian_product(graph.slope)]
 
-    def __call__(self, position: Array, context: Context, failures: Failures) -> list[Array]:
-        n, dim = position.shape
-        axes = np.tile(np.eye(dim), (n, 1))
-        [columns] = self._products(np.repeat(position, dim, axis=0), context, failures, axes)
-        return [-symmetrised(columns.reshape(n, dim, dim))]
+    def __call__(self, rows: Array, failures: Failures) -> list[Array]:
+        [columns] = self._along_each_axis(rows, failures)
+        return [-symmetrised(columns.reshape(len(rows), self._dim, self._dim))]
+
+    def _along_each_axis(self, rows: Array, failures: Failures) -> list[Array]:
+        axes = np.tile(np.eye(self._dim), (len(rows), 1))
+        return self._products(np.hstack([np.repeat(rows, self._dim, axis=0), axes]), failures)
 
 
-class GaussNewton:
+class GaussNewton(Hessian):
     """JᵀFJ for the known families, plus the positive part of the curvature of the rest."""
-
-    def __init__(self, products: Function) -> None:
-        self._products = products
 
     @staticmethod
     def products(graph: FlatGraph) -> list[Variable]:
@@ -47,19 +46,18 @@ class GaussNewton:
         ]
         return clone_replace(products, {parts.anchor: graph.position})
 
-    def __call__(self, position: Array, context: Context, failures: Failures) -> list[Array]:
-        n, dim = position.shape
-        known, rest, axes = np.empty((n, dim, dim)), np.empty((n, dim, dim)), np.eye(dim)
+    def __call__(self, rows: Array, failures: Failures) -> list[Array]:
+        known, rest = np.empty((2, len(rows), self._dim, self._dim))
         # Point by point, as a Jacobian has a row for each observation and may be large.
-        for row, repeated in enumerate(np.repeat(position[:, None], dim, axis=1)):
-            jacobian, rest[row] = self._products(repeated, context, failures, axes)
-            known[row] = jacobian @ jacobian.T
+        for index, row in enumerate(rows):
+            jacobian, rest[index] = self._along_each_axis(row[None], failures)
+            known[index] = jacobian @ jacobian.T
         finite = np.isfinite(rest).all(axis=(1, 2))
         rest[finite] = positive_part(-symmetrised(rest[finite]))
         return [known + rest]
 
 
-class UserCurvature:
+class UserCurvature(BatchFunction):
     """A function of the user's, from one flat unconstrained position to one matrix."""
 
     def __init__(self, function: Callable[[Array], Array], start: Array) -> None:
@@ -69,11 +67,11 @@ class UserCurvature:
             shape = np.shape(function(start.copy()))
         self._check(shape)
 
-    def __call__(self, position: Array, context: Context, failures: Failures) -> list[Array]:
-        matrices = np.full((len(position), *self._shape), np.nan)
-        for matrix, row in zip(matrices, position, strict=True):
+    def __call__(self, rows: Array, failures: Failures) -> list[Array]:
+        matrices = np.full((len(rows), *self._shape), np.nan)
+        for matrix, row in zip(matrices, rows, strict=True):
             try:
-                result = self._function(row.copy())
+                result = self._function(row[: len(matrix)].copy())
             except Exception as error:
                 note_failure(error, row, failures)
             else:

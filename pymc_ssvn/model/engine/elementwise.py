@@ -19,11 +19,12 @@ WEIGHTS = {np.where: 2.0, np.power: 10.0, np.sin: 10.0, np.cos: 10.0} | dict.fro
 )
 POWERS: dict[float, Callable] = {2: np.square, 0.5: np.sqrt, -1: np.reciprocal}
 POWERS |= {3: lambda x: np.square(x) * x, 4: lambda x: np.square(np.square(x))}
+LONG = 200  # elements, from which a pass over a batch outweighs a further call
 SHORT_AXIS = 12  # NumPy loops over the last axis, and is slow if that is no longer than this
 
 
 def _decay(x: Array) -> Array:
-    """exp(-|x|), the dear part of softplus and sigmoid, at x and at -x alike."""
+    """exp(-|x|), the dear part of softplus, at x and at -x alike."""
     result = np.abs(x)
     return np.exp(np.negative(result, out=result), out=result)
 
@@ -37,18 +38,29 @@ def _softplus(x: Array, decay: Array) -> Array:
     return np.add(result, np.maximum(x, 0, out=total), out=result)
 
 
-def _sigmoid(x: Array, decay: Array) -> Array:
-    result = np.maximum(decay, x >= 0)
-    return np.divide(result, decay + 1, out=result)
+def _sigmoid(x: Array) -> Array:
+    """SciPy's takes one element at a time, and is five times as slow."""
+    result = np.negative(x, out=np.empty_like(x))
+    np.add(np.exp(result, out=result), 1, out=result)
+    return np.divide(1, result, out=result)
+
+
+def _where(condition: Array, if_true: Array, if_false: Array) -> Array:
+    """Skip the pass if no element is true, as with most guards against an infinite term."""
+    if condition.any():
+        return np.where(condition, if_true, if_false)
+    is_whole = if_false.shape == condition.shape
+    return if_false if is_whole else np.broadcast_to(if_false, condition.shape)
 
 
 def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
-FOR_BATCHES: dict[str, Callable] = {"Softplus": _softplus, "Sigmoid": _sigmoid}
+FOR_BATCHES: dict[str, Callable] = {"Softplus": _softplus}
 WITHOUT_UFUNC: dict[str, Callable] = {
     "Softplus": partial(np.logaddexp, 0),
+    "Sigmoid": _sigmoid,
     "Log1mexp": _log1mexp,
     "TriGamma": partial(special.polygamma, 1),
     "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
@@ -122,7 +134,10 @@ def _switch(condition: Any, if_true: Any, if_false: Any) -> Any:
     """Record a switch, or just one branch, as most conditions are checks of the data."""
     if (decided := _single_value(condition)) is not None:
         return if_true if decided else if_false
-    return record(np.where, cast(condition, "bool"), if_true, if_false, weight=WEIGHTS[np.where])
+    shape = np.broadcast_shapes(*map(shape_of, (condition, if_true, if_false)))
+    is_long = shape_of(condition) == shape_of(if_false) == shape and math.prod(shape) > LONG
+    where: Any = _where if is_long and isinstance(condition, Batch) else np.where
+    return record(where, cast(condition, "bool"), if_true, if_false, weight=WEIGHTS[np.where])
 
 
 def _combined(ufunc: Any, inputs: tuple) -> Any:
@@ -148,24 +163,47 @@ def broadcast(value: Any, shape: tuple[int, ...]) -> Any:
         return value
     if not isinstance(value, Batch):
         return np.broadcast_to(value, shape)
-    padded = (1,) * (len(shape) - len(own)) + own
+    return record(filled, value, (1,) * (len(shape) - len(own)) + own, shape)
 
-    def filled(x: Array) -> Array:
-        result = np.empty((len(x), *shape), x.dtype)
-        result[...] = x.reshape(len(x), *padded)
-        return result
 
-    return record(filled, value)
+def filled(x: Array, padded: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    result = np.empty((len(x), *shape), x.dtype)
+    result[...] = x.reshape(len(x), *padded)
+    return result
 
 
 def reduction(node: Apply, x: Batch) -> Batch:
     op, dtype, shape = node.op, node.outputs[0].type.dtype, shape_of(x)
     ufunc: Any = _function(op.scalar_op)[0]
     x, axes = cast(x, op.acc_dtype or dtype), _batch_axes(op.axis, len(shape))
-    is_dot = ufunc is np.add and made_by(x, np.multiply) and axes == (len(shape),)
-    if is_dot and dtype == "float64" and all(shape_of(y)[-1:] == shape[-1:] for y in x.arguments):
-        return record(np.vecdot, *x.arguments, weight=0.2)
+    if ufunc is np.add and len(axes) == len(shape) and axes and dtype == "float64":
+        return _total(x)
     return cast(record(ufunc.reduce, x, axes) if axes else x, dtype)
+
+
+def _total(x: Batch) -> Batch:
+    """Add up all the elements, and only then apply what a last call does to each of them alike."""
+    shape, last, arguments = shape_of(x), x.function, x.arguments
+    is_plain = isinstance(last, np.ufunc) or last is checked
+    is_whole = [is_plain and shape_of(y) == shape for y in arguments]
+    if len(shape) == 1 and last in (np.multiply, np.square) and all(is_whole):
+        return record(np.vecdot, arguments[0], arguments[-1], weight=0.2)
+    if x.size > LONG and last in (np.negative, checked) and is_whole[0]:
+        return record(last, _total(arguments[0]), *arguments[1:])
+    if x.size > LONG and last in (np.add, np.subtract, np.multiply):
+        own, common = arguments if is_whole[0] else arguments[::-1]
+        if isinstance(own, Batch) and math.prod(shape_of(common)) == 1:
+            common = record(np.reshape, common, (-1,) * isinstance(common, Batch), weight=0)
+            common = common if last is np.multiply else record(np.multiply, common, x.size)
+            return record(last, *(_total(y) if y is own else common for y in arguments))
+    return record(np.add.reduce, x, _batch_axes(None, len(shape)))
+
+
+def checked(logp: Array, holds: Array) -> Array:
+    """Give -inf at each point where a check of the parameters fails, as PyMC does."""
+    if holds.all():
+        return logp
+    return np.where(holds.reshape(-1, *(1,) * (logp.ndim - 1)), logp, -np.inf)
 
 
 def along_axes(function: Callable, node: Apply, *inputs: Any) -> Batch:

@@ -1,118 +1,179 @@
-"""One graph, and the choice between its two engines."""
+"""One graph, and the choice between its engines."""
 
-from collections.abc import Callable
+import logging
 from contextlib import suppress
-from functools import cached_property
+from copy import copy
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_ssvn.core.cost import COMPILED_CALL, NUMPY_CALL, OPAQUE, Cost
 from pymc_ssvn.core.interface import Array
+from pymc_ssvn.density.density import BatchFunction
+from pymc_ssvn.density.failures import Failures, reraise_interrupt
+from pymc_ssvn.model.engine.by_jax import BATCH_SIZES, WholeGraph, is_jax_mode, rows_at_once
 from pymc_ssvn.model.engine.compiled import Compiled
-from pymc_ssvn.model.engine.failures import Context, Failures, reraise_interrupt
-from pymc_ssvn.model.engine.pointwise import ModelError
+from pymc_ssvn.model.engine.own_code import ModelError
 from pymc_ssvn.model.engine.tape import UnbatchableError
 from pymc_ssvn.model.engine.vectorised import Vectorised
 from pymc_ssvn.model.graph.data import data_in
-from pymc_ssvn.model.graph.ops import needs_compiler, nodes_in, opaque_nodes
+from pymc_ssvn.model.graph.flat import FlatGraph
+from pymc_ssvn.model.graph.ops import nodes_in, opaque_nodes, part_for_compiler
 from pymc_ssvn.model.graph.rewrites import lowered, stabilised
 
+# A function that takes batches cannot be seen into either, but its author has made it quick.
+BATCHED = Cost(100 * NUMPY_CALL, 3 * NUMPY_CALL)
 
-class Function:
-    """Evaluates a graph with NumPy, unless it is `plain` or will not vectorise.
 
-    `example` has a value for each input. With `rowwise`, a batch may be split in any way.
+@dataclass
+class Engines:
+    """How a model's graphs are evaluated. With `rowwise`, a batch may be split in any way."""
+
+    compile_kwargs: dict[str, Any] = field(default_factory=dict)
+    rowwise: bool = False
+    may_use_numpy: bool = True
+    has_announced: bool = False
+
+    @property
+    def uses_jax(self) -> bool:
+        return is_jax_mode(self.compile_kwargs)
+
+    def announce(self, reason: str) -> None:
+        if not self.has_announced:
+            logging.getLogger("pymc_ssvn").info(f"SSVN is compiling the model, as {reason}.")
+        self.has_announced = True
+
+
+class Function(BatchFunction):
+    """Evaluates graphs with NumPy where it may and can, and otherwise compiles them.
+
+    A row ends with any `more` inputs, each as long as the position.
     """
 
     def __init__(
-        self,
-        model: pm.Model,
-        inputs: list[Variable],
-        outputs: list[Variable],
-        example: list[np.ndarray],
-        compile_kwargs: dict[str, Any],
-        rowwise: bool,
-        plain: bool,
-        on_compiling: Callable[[], None],
+        self, graph: FlatGraph, outputs: list[Variable], engines: Engines, *more: Variable
     ) -> None:
-        self._model, self._inputs, self._outputs = model, inputs, outputs
-        self._example, self._compile_kwargs = example, compile_kwargs
-        self._on_compiling = on_compiling
-        self._is_opaque = bool(opaque_nodes(outputs))
-        self._rowwise = rowwise or self._is_opaque
+        self._model, self._engines = graph.model, engines
+        self._row, self._outputs = graph.of_one_row(outputs, *more)
+        self._example = np.resize(graph.example, self._row.type.shape)
+        self.is_opaque = bool(opaque_nodes(outputs))
+        self._rowwise = engines.rowwise or self.is_opaque or bool(more)
         self.vectorised: Vectorised | None = None
-        self._compiled: Compiled | None = None
-        self._suits_numba = not self._is_opaque
-        if not (plain or needs_compiler(outputs)):
-            stable = stabilised(lowered(outputs))
-            self.vectorised = Vectorised(inputs, stable, model.check_bounds, self._rowwise)
+        self._compiled: Compiled | WholeGraph | None = None
+        self._reason = "its NumPy engine is not to be used"  # for compiling, should it come to that
+        if part := part_for_compiler(outputs):
+            self._reason = f"it has {part}"
+        elif engines.may_use_numpy:
+            stable = stabilised(lowered(self._outputs))
+            self.vectorised = Vectorised(self._row, stable, self._model.check_bounds, self._rowwise)
         self.refresh()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | ({"_compiled": None} if self._engines.uses_jax else {})
 
     def refresh(self) -> None:
         """Take in today's data. A black box is not called, as it may fail at the example."""
-        vars(self).pop("_compiled_cost", None)
+        if self._engines.uses_jax:  # which has taken the data for constants
+            self._compiled = None
         if self.vectorised is not None:
             self.vectorised.program = None
             try:
-                if not self._is_opaque:
-                    self.vectorised.trace(self._example)
-            except (UnbatchableError, ModelError):
-                self.vectorised = None
-        if self.vectorised is None:
-            self.compiled()
+                if not self.is_opaque:
+                    with np.errstate(all="ignore"):
+                        self.vectorised.trace(self._example)
+            except (UnbatchableError, ModelError) as error:
+                self._give_up_numpy(error)
+        self._measure()
 
-    def compiled(self, **defaults: Any) -> Compiled:
+    def __call__(
+        self, rows: Array, failures: Failures, rng: np.random.Generator | None = None
+    ) -> list[Array]:
+        if self.vectorised is not None:
+            try:
+                return self.vectorised(rows, failures, rng)
+            except UnbatchableError as error:
+                self._give_up_numpy(error)
+                self._measure()
+        return self.compiled(self._reason)(rows, failures)
+
+    def stand_ins(self) -> dict[str, BatchFunction]:
+        """Make quick copies that give the last output alone, if NumPy evaluates all of it."""
+        copies: dict[str, BatchFunction] = {}
+        if self.vectorised is not None and self.is_plain_numpy:
+            for name, is_single in (("float32 force", True), ("force", False)):
+                copies[name] = quick = copy(self)
+                quick.vectorised = self.vectorised.stand_in(is_single)
+                quick.refresh()
+        return copies
+
+    @property
+    def is_plain_numpy(self) -> bool:
+        """Whether NumPy evaluates it, with no black box and no need to round alike in any batch."""
+        return self.vectorised is not None and not self._rowwise
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether Numba has compiled it, but for a part that it runs in Python."""
+        return self.vectorised is None and self.compiled(self._reason).calls_python
+
+    def compiled(self, reason: str, **defaults: Any) -> Compiled | WholeGraph:
         if self._compiled is None:
-            self._on_compiling()
+            self._engines.announce(reason)
+            options = defaults | self._engines.compile_kwargs
             with self._model:  # PyMC reads `check_bounds` from the model in context
-                function = Compiled(self._inputs, self._outputs, **defaults | self._compile_kwargs)
-            if not self._is_opaque:  # so that Numba compiles now, and not in each chain's process
+                kind = WholeGraph if self._engines.uses_jax else Compiled
+                function = kind(self._row, self._outputs, **options)
+            if not self.is_opaque:  # so that Numba compiles now, and not in each chain's process
                 with suppress(Exception), np.errstate(all="ignore"):
-                    function.at(*self._example)
+                    function(self._example[None], [])
             self._compiled = function
         return self._compiled
 
-    def by_numba(self) -> Compiled | None:
-        """Compile by Numba, unless that cannot compile all of it and NumPy is the quicker."""
-        if self._suits_numba and self._compiled is None:
-            try:
-                self._suits_numba = not self.compiled(mode="NUMBA").calls_python
-            except Exception as error:
-                reraise_interrupt(error)
-                self._suits_numba = False
-        return self._compiled if self._suits_numba else None
+    def _give_up_numpy(self, error: Exception) -> None:
+        self.vectorised, self._reason = None, f"NumPy cannot batch a part of it ({error})"
 
-    def __call__(
-        self, position: Array, context: Context, failures: Failures, *more: Array
-    ) -> list[Array]:
-        if self.vectorised is not None:
-            with suppress(UnbatchableError):
-                return self.vectorised(position, context, failures, *more)
-            self.vectorised = None
-        return self.compiled()(position, context, failures, *more)
+    def _measure(self) -> None:
+        """Set the cost, and how a batch may be split."""
+        vectorised, self.chunk_rows = self.vectorised, 1
+        self.is_thread_safe = self.is_plain_numpy
+        self.fails_together = vectorised is not None and vectorised.batch_limit > 0
+        if vectorised is None:
+            self.compiled(self._reason)
+        if self._engines.uses_jax:
+            point = self._guessed_work() / rows_at_once()
+            self.cost, self.chunk_rows = Cost(BATCHED.call, point), BATCH_SIZES[-1]
+        elif vectorised is not None and self.fails_together:
+            self.cost, self.chunk_rows = BATCHED, vectorised.batch_limit
+        elif self.is_opaque:
+            self.cost = Cost(0, OPAQUE)
+        elif vectorised is not None and vectorised.program is not None:
+            self.cost = vectorised.program.cost
+            self.chunk_rows = 1 if self._rowwise else vectorised.chunk_rows
+        else:
+            self.cost = Cost(COMPILED_CALL, self._guessed_work())
 
-    @property
-    def cost(self) -> Cost:
-        if self._is_opaque:
-            return Cost(0, OPAQUE)
-        if self.vectorised is not None and self.vectorised.cost is not None:
-            return self.vectorised.cost
-        return self._compiled_cost
-
-    @cached_property
-    def _compiled_cost(self) -> Cost:
-        # The shapes are not known, but a loop or an array is about as long as the data.
+    def _guessed_work(self) -> float:
+        """The shapes are not known, but a loop or an array is about as long as the data."""
         longest = max((max(x.shape, default=1) for x in data_in(self._outputs)), default=1)
         n_nodes = sum(1 for _ in nodes_in(self._outputs))
-        return Cost(COMPILED_CALL, NUMPY_CALL + n_nodes * max(longest, len(self._example[0])))
+        return NUMPY_CALL + n_nodes * max(longest, len(self._example))
 
-    @property
-    def task_rows(self) -> int | None:
-        """Where a batch must be split, if its rounding depends on that."""
-        if self.vectorised is None or self._rowwise:
-            return None
-        rows = self.vectorised.chunk_rows  # a task should cost as much as a black box's call
-        return rows * (1 + int(OPAQUE / self.cost.of(rows)))
+
+class ByNumba(BatchFunction):
+    """A function that Numba compiles at its first call; or NumPy's, if it cannot compile it all."""
+
+    def __init__(self, function: Function) -> None:
+        self._function, self._has_failed = function, False
+
+    def __call__(self, rows: Array, failures: Failures) -> list[Array]:
+        if not self._has_failed:
+            try:
+                reason = "a compound step calls for one point at a time, which does not suit NumPy"
+                compiled = self._function.compiled(reason, mode="NUMBA")
+                self._has_failed = compiled.calls_python
+            except Exception as error:
+                reraise_interrupt(error)
+                self._has_failed = True
+        return (self._function if self._has_failed else compiled)(rows, failures)

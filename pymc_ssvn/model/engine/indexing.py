@@ -63,14 +63,20 @@ def _as_index(node: Apply, indices: Any) -> tuple:
 
 
 def _gather_by_step(node: Apply, x: Any, indices: tuple) -> Batch:
-    shape = shape_of(numbers := _numbers_by_step(node, x, indices))
+    numbers = _numbers_by_step(node, x, indices)
+    numbers = record(of_fixed_shape, numbers, shape_of(numbers), weight=0)
 
     def gathered(x: Array, numbers: Index) -> Array:
-        if numbers.shape[1:] != shape:
-            raise UnbatchableError("a shape that changes within a scan")
         return x.take(numbers[0], 1) if len(x) > 1 else x.take(numbers)
 
     return record(gathered, _flat(x), numbers, weight=0, extra=numbers.size)
+
+
+def of_fixed_shape(numbers: Index, shape: tuple[int, ...]) -> Index:
+    """Check a selection in a `scan`, whose steps are all recorded with the first one's shapes."""
+    if numbers.shape[1:] != shape:
+        raise UnbatchableError("a shape that changes within a scan")
+    return numbers
 
 
 def _scatter_by_step(node: Apply, x: Any, y: Any, indices: tuple) -> Batch:
@@ -112,7 +118,7 @@ def scatter(node: Apply, x: Any, y: Any, *indices: Any) -> Any:
     if _vary(indices):
         return _scatter_by_step(node, x, y, indices) if _are_common(node, indices) else None
     numbers = np.asarray(_numbered(x)[_as_index(node, indices)])
-    shape, dtype = shape_of(x), node.inputs[0].dtype
+    dtype = node.inputs[0].dtype
     if not numbers.size:
         return x
     y, numbers = _flat(broadcast(cast(y, dtype), numbers.shape)), numbers.ravel()
@@ -120,19 +126,18 @@ def scatter(node: Apply, x: Any, y: Any, *indices: Any) -> Any:
     if not (replaces or getattr(node.op, "ignore_duplicates", False)):
         y, numbers = _summed(y, numbers)
     replaces |= not isinstance(x, Batch) and not x.any()
-    columns, size = _as_slice(numbers), math.prod(shape)
+    result = record(scattered, _flat(x), y, _as_slice(numbers), replaces, weight=1.5)
+    return _taken(result, _numbered(x))
 
-    def scattered(x: Array, y: Array) -> Array:
-        result = np.empty((max(len(x), len(y)), size), dtype)
-        result[...] = x
-        if replaces:
-            result[:, columns] = y
-        else:
-            result[:, columns] += y
-        return result
 
-    result = record(scattered, _flat(x), y, weight=1.5)
-    return _taken(result, np.arange(size).reshape(shape))
+def scattered(x: Array, y: Array, columns: slice | Index, replaces: bool) -> Array:
+    result = np.empty((max(len(x), len(y)), x.shape[1]), y.dtype)
+    result[...] = x
+    if replaces:
+        result[:, columns] = y
+    else:
+        result[:, columns] += y
+    return result
 
 
 def _summed(y: Any, numbers: Index) -> tuple[Any, Index]:
@@ -173,14 +178,15 @@ def make_vector(node: Apply, *parts: Any) -> Batch:
 
 def _assembled(parts: Any, places: list[Any], shape: list[int], dtype: str) -> Batch:
     first = next(index for index, part in enumerate(parts) if isinstance(part, Batch))
+    return record(assembled, places, shape, first, *(cast(part, dtype) for part in parts))
 
-    def assembled(*parts: Array) -> Array:
-        result = np.empty((len(parts[first]), *shape), dtype)
-        for place, part in zip(places, parts, strict=True):
-            result[place] = part
-        return result
 
-    return record(assembled, *parts)
+def assembled(places: list[Any], shape: list[int], first: int, *parts: Array) -> Array:
+    """Put each part in its place. The `first` to vary has the length of the batch."""
+    result = np.empty((len(parts[first]), *shape), parts[first].dtype)
+    for place, part in zip(places, parts, strict=True):
+        result[place] = part
+    return result
 
 
 def _numbered(value: Any) -> Index:

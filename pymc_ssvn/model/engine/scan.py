@@ -7,9 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Apply
+from pytensor.tensor.random.type import RandomType
 
 from pymc_ssvn.model.engine.elementwise import cast
-from pymc_ssvn.model.engine.tape import Batch, Program, UnbatchableError, record, shape_of
+from pymc_ssvn.model.engine.indexing import of_fixed_shape
+from pymc_ssvn.model.engine.tape import (
+    Batch,
+    Program,
+    UnbatchableError,
+    for_each_row,
+    made_by,
+    record,
+    recorded_from,
+    shape_of,
+)
+from pymc_ssvn.model.graph.ops import core_of
 
 
 class Output(NamedTuple):
@@ -24,12 +36,20 @@ class Output(NamedTuple):
         return -min(self.reads, default=0)
 
 
-def scan(node: Apply, inputs: list[Any], rows: Batch, trace_step: Callable) -> list[Any]:
+def scan(
+    node: Apply, inputs: list[Any], rows: Batch, generator: Batch, trace_step: Callable
+) -> list[Any]:
     """Record a scan as one call. `trace_step` records its inner graph, for these inner inputs.
 
-    `rows` is any value that has the length of the batch.
+    `rows` is any value that has the length of the batch. All draws come from the one `generator`,
+    so a zero stands in for each of the graph's own.
     """
-    op, info, n_steps = node.op, node.op.info, inputs[0]
+    op, n_steps = core_of(node.op), inputs[0]
+    info, is_random = op.info, [isinstance(x.type, RandomType) for x in node.inputs]
+    inputs = [
+        for_each_row(np.zeros(()), rows) if drop else x
+        for x, drop in zip(inputs, is_random, strict=True)
+    ]
     lengths = op.outer_nitsot(inputs)
     if any(isinstance(x, Batch) for x in (n_steps, *lengths)) or n_steps < 1:
         raise UnbatchableError("the length of a scan")
@@ -48,20 +68,21 @@ def scan(node: Apply, inputs: list[Any], rows: Batch, trace_step: Callable) -> l
     pasts = [Batch(_first_row(x.initial, x.lag + tap)) for x in outputs for tap in x.reads]
     unchanging = [Batch(x.example) if isinstance(x, Batch) else x for x in fixed]
     results = trace_step([*elements, *pasts, *unchanging])
-    dtypes = [out.dtype for out, x in zip(node.outputs, outputs, strict=True) for _ in x.writes]
-    results = [
-        _for_each_row(cast(x, dtype), rows) for x, dtype in zip(results, dtypes, strict=True)
-    ]
+    kinds = [getattr(out, "dtype", "float64") for out in node.outputs]
+    dtypes = [kind for kind, x in zip(kinds, outputs, strict=True) for _ in x.writes]
+    results = [for_each_row(cast(x, dtype), rows) for x, dtype in zip(results, dtypes, strict=True)]
     varying = [x for x in unchanging if isinstance(x, Batch)]
-    step = Program([rows, *elements, *pasts, *varying], results)
+    # No result depends on a selection that is empty at first, or whose shape alone is used.
+    checks = [x for x in recorded_from(elements) if made_by(x, of_fixed_shape)]
+    step = Program([rows, *elements, *pasts, *varying, generator], [*results, *checks])
 
     loop = Loop(step.run, int(n_steps), len(sequences), [_outline(x) for x in outputs])
     arrays = [*sequences, *(x.initial for x in outputs if x.reads)]
-    arguments = [rows, *(_for_each_row(x, rows) for x in arrays)]
-    arguments += [x for x in fixed if isinstance(x, Batch)]
+    arguments = [rows, *(for_each_row(x, rows) for x in arrays)]
+    arguments += [*(x for x in fixed if isinstance(x, Batch)), generator]
     example = loop(*(x.example for x in arguments))
     if any(isinstance(x, Batch) for x in inputs):
-        whole = Batch(example, loop, tuple(arguments))
+        whole = Batch(example, loop, tuple(arguments), inner_size=step.widest)
         whole.work = loop.n_steps * (step.cost.point + sum(x.size for x in results))
         whole.n_calls = loop.n_steps * (step.n_calls + len(results))
         found = [record(itemgetter(index), whole, weight=0) for index in range(len(outputs))]
@@ -123,13 +144,6 @@ def _outline(output: Output) -> Output:
 def _first_row(value: Any, index: int) -> np.ndarray:
     example = value.example if isinstance(value, Batch) else value[None]
     return example[:, index % example.shape[1]]
-
-
-def _for_each_row(value: Any, rows: Batch) -> Batch:
-    """Make a batch of a constant, without copying it."""
-    if isinstance(value, Batch):
-        return value
-    return record(lambda rows: np.broadcast_to(value, (len(rows), *value.shape)), rows, weight=0)
 
 
 def _with_time_axis(value: Any) -> Any:

@@ -3,8 +3,8 @@
 All that does not vary between points is computed once, as it is recorded.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,26 @@ class Batch:
     arguments: tuple = ()
     work: float = 0.0  # for each point
     n_calls: int = 1  # of NumPy
+    inner_size: int = 0  # of the largest array that is made on the way to it, for each point
     is_common: bool = False  # to all the points: it varies only with the step of a `scan`
     uses: dict[tuple, "Batch"] = field(default_factory=dict)  # the calls that it is the first of
 
     @property
     def size(self) -> int:
         return getattr(self.example, "size", 0)
+
+    @property
+    def operands(self) -> list["Batch"]:
+        return [x for x in self.arguments if isinstance(x, Batch)]
+
+    def call(self, *arguments: Any) -> Any:
+        assert self.function is not None
+        return self.function(*arguments)
+
+
+def as_floats(dtype: Any) -> np.dtype:
+    """Widen a type, so that it can hold the NaN of a failure."""
+    return np.result_type(dtype, float)
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
@@ -62,31 +76,69 @@ def _key(value: Any) -> Any:
     return (type(value), value) if isinstance(value, int | float | np.dtype) else id(value)
 
 
+def for_each_row(value: Any, rows: Batch) -> Batch:
+    """Make a batch of a constant, without copying it. `rows` has the length of the batch."""
+    if isinstance(value, Batch):
+        return value
+    return record(
+        lambda rows: np.broadcast_to(value, (len(rows), *np.shape(value))), rows, weight=0
+    )
+
+
 def made_by(value: Any, function: Callable) -> bool:
     return isinstance(value, Batch) and value.function is function
+
+
+def recorded_from(values: Sequence[Batch]) -> list[Batch]:
+    """List these values, and every call whose first varying argument has come from them."""
+    found = list(values)
+    for value in found:
+        found += value.uses.values()
+    return found
+
+
+def replayed(step: Batch, new: dict[Batch, Batch]) -> Batch:
+    """Copy a call, with the `new` values in place of its arguments."""
+    arguments = tuple(new.get(x, x) if isinstance(x, Batch) else x for x in step.arguments)
+    return replace(step, arguments=arguments, uses={})
+
+
+def in_single_precision(row: Batch, output: Batch) -> Batch:
+    """Record a value anew, with the `row` and the constants as float32."""
+
+    def single(x: Any) -> Any:
+        if isinstance(x, np.dtype):
+            return np.dtype("float32") if x == np.float64 else x
+        return x.astype("float32") if getattr(x, "dtype", None) == np.float64 else x
+
+    new = {row: record(np.asarray, row, np.dtype("float32"))}
+    for step in in_order([output]):
+        new[step] = copy = replayed(step, new)
+        copy.arguments, copy.work = tuple(map(single, copy.arguments)), step.work / 2
+    return new[output]
 
 
 class Program:
     """The recorded calls that lead from `inputs` to `outputs`, as one Python function."""
 
     def __init__(self, inputs: Sequence[Batch], outputs: Sequence[Any]) -> None:
-        steps = _in_order(outputs)
+        self.steps = steps = in_order(outputs)
         self.n_calls = sum(step.n_calls for step in steps)
         self.cost = Cost(NUMPY_CALL * (self.n_calls + 10), sum(step.work for step in steps))
-        self.widest = max(value.size for value in (*inputs, *steps))
-        self.functions = {step.function for step in steps}
+        self.widest = max(max(value.size, value.inner_size) for value in (*inputs, *steps))
         self.shapes = [shape_of(output) for output in outputs]
         self.run = _as_function(inputs, steps, outputs)
 
 
-def _in_order(outputs: Sequence[Any]) -> list[Batch]:
+def in_order(outputs: Sequence[Any], known: Collection[Batch] = ()) -> list[Batch]:
+    """List the calls that lead to these outputs, from the inputs or from any `known` values."""
     steps: dict[Batch, None] = {}
     stack = [(output, False) for output in reversed(outputs)]
     while stack:
         value, is_ready = stack.pop()
         if is_ready:
             steps[value] = None
-        elif isinstance(value, Batch) and value.function and value not in steps:
+        elif isinstance(value, Batch) and value.function and not (value in steps or value in known):
             stack += [(value, True), *((argument, False) for argument in value.arguments)]
     return list(steps)
 
@@ -102,17 +154,16 @@ def _as_function(inputs: Sequence[Batch], steps: list[Batch], outputs: Sequence[
         constants[key := f"c{len(constants)}"] = value
         return key
 
-    last_use = {x: step for step in steps for x in step.arguments if isinstance(x, Batch)}
-    spent: dict[Batch, list[str]] = {}
+    last_use = {x: step for step in steps for x in step.operands}
+    spent: dict[Batch, list[Batch]] = {}
     for value, step in last_use.items():
         if not any(value is output for output in outputs):
-            spent.setdefault(step, []).append(names[value])
+            spent.setdefault(step, []).append(value)
     lines = [f"def batch({', '.join(map(name, inputs))}):"]
     for step in steps:
-        lines.append(
-            f"{name(step)} = {name(step.function)}({', '.join(map(name, step.arguments))})"
-        )
-        lines += [f"del {', '.join(spent[step])}"] if step in spent else []
+        arguments = ", ".join(map(name, step.arguments))
+        lines.append(f"{name(step)} = {name(step.function)}({arguments})")
+        lines += [f"del {', '.join(map(name, spent[step]))}"] if step in spent else []
     lines.append(f"return [{', '.join(map(name, outputs))}]")
     exec(compile("\n ".join(lines), "<model>", "exec"), constants)
     return constants["batch"]

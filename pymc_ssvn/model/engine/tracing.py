@@ -24,12 +24,13 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
-from pymc_ssvn.core.cost import COMPILED_CALL, OPAQUE
-from pymc_ssvn.model.engine import algebra, elementwise, indexing, pointwise
+from pymc_ssvn.core.cost import COMPILED_CALL
+from pymc_ssvn.model.engine import algebra, elementwise, indexing, own_code
+from pymc_ssvn.model.engine.folding import folded
 from pymc_ssvn.model.engine.indexing import perform
 from pymc_ssvn.model.engine.scan import scan
-from pymc_ssvn.model.engine.tape import Batch, UnbatchableError, record, shape_of
-from pymc_ssvn.model.graph.ops import core_of, is_opaque, needs_compiler, own_name
+from pymc_ssvn.model.engine.tape import Batch, UnbatchableError, for_each_row, record, shape_of
+from pymc_ssvn.model.graph.ops import batch_limit, core_of, is_opaque, needs_compiler, own_name
 from pymc_ssvn.model.graph.rewrites import stabilised_inside
 
 # A rule takes a node and its inputs, of which some vary. It returns None to decline them.
@@ -79,16 +80,19 @@ class Tracer:
     """Records a graph's nodes.
 
     `opened` keeps each inner graph once it is rewritten. `made` has calls not to make again.
+    If it `takes_batches`, every black box in the graph does.
     """
 
     def __init__(
         self,
         check_bounds: bool,
         rowwise: bool,
+        takes_batches: bool,
         opened: dict[Apply, tuple[list[Variable], list[Variable]]],
         made: Mapping[Apply, list[np.ndarray]],
     ) -> None:
         self._check_bounds, self._rowwise = check_bounds, rowwise
+        self._takes_batches = takes_batches
         self._opened, self._made, self._is_in_scan = opened, made, False
         self.mishaps = Batch(None)
         self.generator = Batch(np.random.default_rng(0))
@@ -112,15 +116,19 @@ class Tracer:
     def _node(self, node: Apply, inputs: list[Any]) -> Any:
         op, varies = node.op, any(isinstance(x, Batch) for x in inputs)
         if isinstance(op, RandomVariable):
-            return [None, self._drawn(node, *inputs[1:])]
+            return [inputs[0], self._drawn(node, *inputs[1:])]
         if is_opaque(op):
             return self._looped(node, inputs)
         if isinstance(op, Elemwise | ScalarOp):
             return elementwise.elementwise(node, *inputs)
+        if isinstance(op, CheckParameterValue) and not self._check_bounds:
+            return inputs[0]
         if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
-            return self._checked(*inputs) if self._check_bounds else inputs[0]
+            return self._checked(*inputs)
         if isinstance(op, Scan):
-            return scan(node, inputs, self.rows, partial(self._step_of_scan, node))
+            return self._scan(node, inputs, self.rows, self.generator)
+        if isinstance(core_of(op), Scan):
+            return folded(node, inputs, self.rows, self.generator, partial(self._scan, node))
         if varies and (found := self._by_rule(node, inputs)) is not None:
             return found
         if isinstance(core_of(op), OpFromGraph):
@@ -146,10 +154,11 @@ class Tracer:
         return RULES[name](node, *inputs) if name in RULES else None
 
     def _inner_graph(self, node: Apply, inputs: list[Any]) -> list[Any]:
+        is_stacked = isinstance(node.op, Blockwise) and not isinstance(node.op.core_op, Scan)
         if node not in self._opened:
             inner = stabilised_inside(core_of(node.op))
             stand_ins, outputs = inner.inputs, inner.outputs
-            if isinstance(node.op, Blockwise):
+            if is_stacked:
                 stand_ins = [x.type() for x in node.inputs]
                 outputs = vectorize_graph(outputs, dict(zip(inner.inputs, stand_ins, strict=True)))
             if needs_compiler(outputs):
@@ -157,7 +166,7 @@ class Tracer:
             self._opened[node] = stand_ins, outputs
         stand_ins, outputs = self._opened[node]
         found = self.trace(dict(zip(stand_ins, inputs, strict=True)), outputs)
-        if not isinstance(node.op, Blockwise):
+        if not is_stacked:
             return found
         n = node.op.batch_ndim(node)  # an output may not depend on the input that has these axes
         stack = np.broadcast_shapes(*(shape_of(x)[:n] for x in inputs))
@@ -169,23 +178,19 @@ class Tracer:
             elementwise.broadcast(x, stack + core) for x, core in zip(found, cores, strict=True)
         ]
 
-    def _step_of_scan(self, node: Apply, inputs: list[Any]) -> list[Any]:
+    def _scan(self, node: Apply, inputs: list[Any], rows: Batch, generator: Batch) -> list[Any]:
         inner = copy(self)
-        inner._is_in_scan = True
-        return inner._inner_graph(node, inputs)
+        inner._is_in_scan, inner.rows, inner.generator = True, rows, generator
+        return scan(node, inputs, rows, generator, partial(inner._inner_graph, node))
 
     def _checked(self, logp: Any, *conditions: Any) -> Any:
         """Record a check of a distribution's parameters. Where it fails, PyMC's logp is -inf."""
-        ndim = len(shape_of(logp))
-
-        def checked(logp: np.ndarray, holds: np.ndarray) -> np.ndarray:
-            if holds.all() and np.ndim(logp) == holds.ndim + ndim:
-                return logp
-            return np.where(holds.reshape(holds.shape + (1,) * ndim), logp, -np.inf)
-
         for condition in conditions:
-            if isinstance(condition, Batch) or not condition:
-                logp = record(checked, logp, elementwise.cast(condition, "bool"), weight=0)
+            if isinstance(condition, Batch):
+                holds = elementwise.cast(condition, "bool")
+                logp = record(elementwise.checked, for_each_row(logp, self.rows), holds, weight=0)
+            elif not condition:
+                return np.full(shape_of(logp), -np.inf)
         return logp
 
     def _looped(self, node: Apply, inputs: list[Any]) -> list[Any]:
@@ -199,13 +204,16 @@ class Tracer:
         point = [x.example[0, ...] if isinstance(x, Batch) else x for x in inputs]
         own = _performable(node)
         try:
-            example = self._made.get(node) or pointwise.call(own, point)
+            example = self._made.get(node) or own_code.call(own, point)
         except Exception as error:
-            raise pointwise.ModelError(error) from None
+            raise own_code.ModelError(error) from None
         if not varying:
             return example
-        work = (OPAQUE if is_opaque(node.op) else COMPILED_CALL) + 10 * sum(x.size for x in example)
-        loop = pointwise.looped(own, node, varying, example)
+        work = COMPILED_CALL + 10 * sum(x.size for x in example)
+        if self._takes_batches and batch_limit(node.op):
+            loop = own_code.at_once(node.op, varying, example)
+        else:
+            loop = own_code.looped(own, node, varying, example)
         found = Batch([x[None] for x in example], loop, (self.mishaps, *inputs), work)
         return [record(itemgetter(index), found, weight=0) for index in range(len(node.outputs))]
 

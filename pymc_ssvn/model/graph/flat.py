@@ -16,34 +16,35 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_ssvn.model.graph.data import SharedData, contents, data_in
-from pymc_ssvn.model.graph.layout import Point
-from pymc_ssvn.model.graph.ops import needs_compiler, opaque_nodes
+from pymc_ssvn.model.graph.flags import without_compiler
+from pymc_ssvn.model.graph.layout import Layout, Point
+from pymc_ssvn.model.graph.ops import is_jax, needs_compiler, opaque_nodes
 from pymc_ssvn.model.graph.rewrites import (
     lowered,
     rounding_error,
     simplified,
     stabilised,
-    without_compiler,
 )
 
 MOST_ROUNDING = 1.0  # in logp; a point with more is ruled out
 
 
 class FlatGraph:
-    """Rewrites graphs of the value variables as graphs of `position` and `context`.
+    """Rewrites graphs of the value variables as graphs of two flat vectors.
 
-    A `plain` one has no rewrite of ours, and is for PyMC to compile.
+    `position` holds these `variables`, and `given` any others. A `plain` graph has no rewrite of
+    ours, and is for PyMC to compile.
     """
 
     def __init__(
         self, model: pm.Model, variables: Sequence[Variable], point: Point, plain: bool = False
     ) -> None:
-        self.model = model
-        self.context = [var for var in model.value_vars if var not in variables]
-        self._variables = list(variables)
-        self._point = {name: np.asarray(value) for name, value in point.items()}
-        dim = sum(self._point[str(var.name)].size for var in variables)
-        self.position = pt.tensor("position", dtype="float64", shape=(dim,))
+        self.model, self._point = model, {name: np.asarray(x) for name, x in point.items()}
+        self.layout = Layout(model, variables, point)
+        self.others = Layout(model, [x for x in model.value_vars if x not in variables], point)
+        self.example = np.append(self.layout.flatten(point), self.others.flatten(point))
+        self.position = pt.tensor("position", dtype="float64", shape=(self.layout.dim,))
+        self.given = pt.tensor("given", dtype="float64", shape=(self.others.dim,))
         self.direction = self.position.type("direction")
         self.whole = model.logp()
         self.data = SharedData(self.whole)
@@ -60,14 +61,18 @@ class FlatGraph:
             self._smooth = simplified(self.flatten(self.whole))
             # Alone, as some rewrites pass over what a gradient uses too.
             [self.logp] = stabilised(lowered([self._smooth]))
-        self.is_opaque = bool(opaque_nodes([self.logp]))
+        self.is_opaque = bool(black_boxes := opaque_nodes([self.logp]))
+        self.jax_nodes = [node for node in black_boxes if is_jax(node.op)]
         self.rounding = None if self.is_opaque else rounding_error(self._smooth, self.position)
         if self.rounding is not None:
             self.logp = pt.switch(self.rounding > MOST_ROUNDING, -np.inf, self.logp)
-        self.single_precision = any(var.type.dtype == "float32" for var in variables)
+
+    def point_at(self, row: np.ndarray) -> Point:
+        position, given = np.split(row, [self.layout.dim])
+        return self.layout.unflatten(position) | self.others.unflatten(given)
 
     def plain(self) -> "FlatGraph":
-        return FlatGraph(self.model, self._variables, self._point, plain=True)
+        return FlatGraph(self.model, self.layout.variables, self._point, plain=True)
 
     @cached_property
     def slope(self) -> TensorVariable:
@@ -76,9 +81,7 @@ class FlatGraph:
 
     def identity(self) -> dict[str, str]:
         """Digests of the operations and of the numbers in logp, the same in any process."""
-        model = [
-            f"{var.name}{self._point[str(var.name)].shape}".encode() for var in self._variables
-        ]
+        model = [f"{name}{shape}".encode() for name, _, shape, _ in self.layout.slots]
         for var in ancestors([self.whole]):
             if var.owner is not None:
                 op = getattr(var.owner.op, "scalar_op", var.owner.op)
@@ -91,11 +94,24 @@ class FlatGraph:
             return rewrite_pregrad(*self.joined([graph], position))
 
     def joined(self, graphs: list[Variable], position: TensorVariable | None = None) -> list[Any]:
-        """Rewrite as graphs of `position` and no more, for those that are not differentiated."""
-        joined_graphs, joined = join_nonshared_inputs(self._point, graphs, self._variables)
+        """Rewrite as graphs of the flat vectors, with no rewrite for their derivatives."""
         position = self.position if position is None else position
-        replacement = {joined: position.astype(joined.dtype)}
-        return clone_replace(joined_graphs, replacement, rebuild_strict=False)
+        for layout, flat in ((self.layout, position), (self.others, self.given)):
+            if layout.variables:
+                graphs, joined = join_nonshared_inputs(self._point, graphs, layout.variables)
+                replacement = {joined: flat.astype(joined.dtype)}
+                graphs = clone_replace(graphs, replacement, rebuild_strict=False)
+        return graphs
+
+    def of_one_row(self, graphs: list[Variable], *more: Variable) -> tuple[Variable, list[Any]]:
+        """Give graphs a single input, which holds `position`, `given` and any `more` in turn."""
+        if not (self.others.variables or more):
+            return self.position, graphs
+        parts = [self.position, self.given, *more]
+        ends = np.cumsum([part.type.shape[0] for part in parts]).tolist()
+        row = pt.tensor("row", dtype="float64", shape=(ends[-1],))
+        slices = {x: row[end - x.type.shape[0] : end] for x, end in zip(parts, ends, strict=True)}
+        return row, clone_replace(graphs, slices)
 
     def gradient(self, scalar: TensorVariable) -> TensorVariable:
         return _gradient(scalar, self.position)

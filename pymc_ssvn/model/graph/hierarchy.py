@@ -37,10 +37,8 @@ def hierarchy_of(model: pm.Model, layout: Layout) -> Hierarchy:
     hyperparameters = np.flatnonzero(np.isin(layout.labels, chosen))
     scaled |= {rv for rv in sizes if given[rv] & constrained}
     positives = np.union1d(layout.positives, np.intersect1d(hyperparameters, layout.exponents))
-    names = [rv.name for rv in multipliers | parents]
     n_in_funnels = sum(sizes[rv] for rv in scaled - constrained)
-    funnel_scales = np.flatnonzero(np.isin(layout.labels, names))
-    return Hierarchy(hyperparameters, positives, funnel_scales, n_in_funnels)
+    return Hierarchy(hyperparameters, positives, n_in_funnels)
 
 
 def _is_constrained(model: pm.Model, rv: Variable) -> bool:

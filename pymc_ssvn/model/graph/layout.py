@@ -55,8 +55,8 @@ def check_all_are_sampled(model: pm.Model, sampler: str) -> None:
         if rv.type.dtype in discrete_types or own_step(rv):
             kind = "discrete" if rv.type.dtype in discrete_types else f"{own_step(rv)} variable"
             raise ValueError(
-                f"{sampler} needs gradients, and the {kind} {rv.name!r} has none. "
-                "pm.sample(step=SSVN()) leaves it to a step method of its own."
+                f"{sampler} cannot take the {kind} {rv.name!r}. Use pm.sample(step=SSVN()), which "
+                "leaves it to a step method of its own."
             )
 
 
@@ -115,8 +115,6 @@ class Layout:
         # An angle that then passes through a logit or a log spans only part of its range.
         self.clipped = sorted({self.labels[i] for i in np.intersect1d(exponents, self.angles)})
         self.dim = len(self.labels)
-        if not self.dim:
-            raise ValueError(f"There is nothing to sample: the variables {self.names} are empty.")
 
     def flatten(self, point: Point) -> Array:
         for name, _, shape, _ in self.slots:
@@ -125,7 +123,7 @@ class Layout:
                     f"{name!r} had shape {shape} when this step was made and now has shape "
                     f"{np.shape(point[name])}. Make a new SSVN() after resizing a variable."
                 )
-        return np.concatenate([np.ravel(point[name]) for name in self.names], dtype=float)
+        return np.concatenate([[], *(np.ravel(point[name]) for name in self.names)])
 
     def unflatten(self, position: Array) -> dict[str, np.ndarray]:
         """Split the last axis of `position` into fresh arrays, one for each variable."""

@@ -11,8 +11,10 @@ from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors
 from pytensor.link.c.op import COp
 from pytensor.scan.op import Scan
-from pytensor.tensor.random.type import RandomType
 
+from pymc_ssvn.model.graph.black_box import BlackBox
+
+USUAL_BATCH = 1024
 TRANSPARENT = ("pytensor.", "pymc.distributions.", "pymc.logprob.", "pymc.math", "pymc.pytensorf")
 
 
@@ -45,7 +47,17 @@ def is_opaque(op: Op) -> bool:
     """Whether it runs code that the graph says nothing about: a user's, or an ODE solver's."""
     if isinstance(op := core_of(op), HasInnerGraph):
         return False
-    return isinstance(op, FromFunctionOp) or not type(op).__module__.startswith(TRANSPARENT)
+    is_wrapper = isinstance(op, FromFunctionOp) or is_jax(op)
+    return is_wrapper or not type(op).__module__.startswith(TRANSPARENT)
+
+
+def is_jax(op: Op) -> bool:
+    return own_name(op) == "JAXOp"
+
+
+def batch_limit(op: Op) -> int | None:
+    """How many points an opaque Op takes in one call, if it takes more than one."""
+    return op.max_batch if isinstance(op, BlackBox) else USUAL_BATCH if is_jax(op) else None
 
 
 def opaque_nodes(outputs: Iterable[Variable]) -> list[Apply]:
@@ -53,14 +65,22 @@ def opaque_nodes(outputs: Iterable[Variable]) -> list[Apply]:
 
 
 def needs_compiler(outputs: Iterable[Variable]) -> bool:
-    """Whether it has a lazy branch, an irregular loop, or another library's compiled Op."""
-    return any(_needs_compiler(core_of(node.op)) for node in nodes_in(outputs))
+    return part_for_compiler(outputs) is not None
+
+
+def part_for_compiler(outputs: Iterable[Variable]) -> str | None:
+    """Name any lazy branch, irregular loop, or compiled Op of another library."""
+    ops = (core_of(node.op) for node in nodes_in(outputs))
+    if (op := next(filter(_needs_compiler, ops), None)) is None:
+        return None
+    if isinstance(op, Scan):
+        return "a scan that stops on a condition or holds a black box"
+    return f"the Op {type(op).__name__}"
 
 
 def _needs_compiler(op: Op) -> bool:
     if isinstance(op, Scan):
-        is_random = any(isinstance(x.type, RandomType) for x in op.inner_inputs)
-        return op.info.as_while or is_random or bool(opaque_nodes(op.inner_outputs))
+        return op.info.as_while or bool(opaque_nodes(op.inner_outputs))
     if isinstance(op, HasInnerGraph):
         return not isinstance(op, OpFromGraph)
     if not is_opaque(op):

@@ -10,14 +10,29 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.replace import clone_replace
 
 from pymc_ssvn.core.interface import Array, Index
-from pymc_ssvn.core.troubles import USUAL_DRAWS
+from pymc_ssvn.model.graph.flags import in_python
 from pymc_ssvn.model.graph.layout import Layout, Point
+from pymc_ssvn.model.graph.rewrites import with_own_inner_graphs
 
 ANOTHER_MODEL = "Is it from another model?"
 
 
-def earlier_draws(model: pm.Model, layout: Layout, posterior: xr.Dataset, point: Point) -> Array:
-    return read_draws(model, layout, posterior, point, "`init`", USUAL_DRAWS)[1]
+class InitialPoints:
+    """Makes a model's initial point for its present data. It is slow only the first time."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self._model, self._made_for = model, list[Any]()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_model": self._model, "_made_for": []}
+
+    def __call__(self, initvals: Mapping[Any, Any] | None = None, seed: int = 0) -> Point:
+        strategies = [initvals or None, *self._model.rvs_to_initial_values.values()]
+        with in_python():  # a prior's `scan` would be compiled for this one call
+            if initvals or list(map(id, strategies)) != list(map(id, self._made_for)):
+                self._function = make_initial_point_fn(model=self._model, overrides=initvals)
+                self._made_for = strategies
+            return self._function(seed)
 
 
 def read_draws(
@@ -56,14 +71,10 @@ def read_draws(
 
 
 def from_initvals(
-    model: pm.Model, layout: Layout, initvals: Sequence[Mapping[Any, Any]], rng: np.random.Generator
+    model: pm.Model, layout: Layout, named: Sequence[dict[str, Any]], rng: np.random.Generator
 ) -> Array:
     """One position for each dict, read as `pm.sample` reads it."""
     names = [rv.name for rv in model.free_RVs]
-    known = {*names, *(var.name for var in model.value_vars)}
-    named = [{getattr(key, "name", key): value for key, value in d.items()} for d in initvals]
-    if unknown := {name for values in named for name in values} - known:
-        raise ValueError(f"`initvals` has {sorted(unknown)}, but the free variables are {names}.")
 
     def by_pymc(values: dict[str, Any], **options: Any) -> dict[str, np.ndarray]:
         try:
@@ -85,7 +96,7 @@ def from_initvals(
 
 def constrain(model: pm.Model, point: Point) -> list[np.ndarray]:
     """A value for each of the model's free variables."""
-    backward = _quick_function(model.value_vars, model.replace_rvs_by_values(model.free_RVs))
+    backward = quick_function(model.value_vars, model.replace_rvs_by_values(model.free_RVs))
     return backward(*(point[var.name] for var in model.value_vars))
 
 
@@ -96,7 +107,7 @@ def unconstrain(model: pm.Model, layout: Layout, draws: Sequence[Sequence[Any]])
     for rv, value in stand_ins.items():
         transform = model.rvs_to_transforms[rv]
         outputs.append(value if transform is None else transform.forward(value, *rv.owner.inputs))
-    forward = _quick_function(list(stand_ins.values()), clone_replace(outputs, stand_ins))
+    forward = quick_function(list(stand_ins.values()), clone_replace(outputs, stand_ins))
     names = [model.rvs_to_values[rv].name for rv in stand_ins]
     position = np.empty((len(draws), layout.dim))
     with np.errstate(all="ignore"):
@@ -105,15 +116,9 @@ def unconstrain(model: pm.Model, layout: Layout, draws: Sequence[Sequence[Any]])
     return position
 
 
-def values_at(model: pm.Model, graph: Any, points: Sequence[Point]) -> Array:
-    """Evaluate a graph of the value variables at a few points."""
-    function = _quick_function(model.value_vars, graph)
-    return np.array([function(*(point[var.name] for var in model.value_vars)) for point in points])
-
-
 def explain_bad_start(model: pm.Model, point: Point) -> str:
     terms = [*model.basic_RVs, *model.potentials]
-    logps = _quick_function(model.value_vars, model.logp(terms, sum=False))
+    logps = quick_function(model.value_vars, model.logp(terms, sum=False))
     with np.errstate(all="ignore"):
         values = logps(*(point[var.name] for var in model.value_vars))
     bad = {t.name: float(x.sum()) for t, x in zip(terms, values, strict=True)}
@@ -122,8 +127,8 @@ def explain_bad_start(model: pm.Model, point: Point) -> str:
     return f"the derivatives of logp in {[rv.name for rv in model.free_RVs]} are not finite"
 
 
-def _quick_function(inputs: Sequence[Any], outputs: Any) -> Any:
+def quick_function(inputs: Sequence[Any], outputs: list[Any]) -> Any:
     """Make a function with no compiler, for graphs that run too few times to repay one."""
-    return pm.compile(
-        inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore", allow_input_downcast=True
-    )
+    options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore", "allow_input_downcast": True}
+    with in_python():
+        return pm.compile(inputs, with_own_inner_graphs(outputs), **options)

@@ -1,11 +1,10 @@
 """The rewrites that PyMC's own logp gets, and a few that PyTensor lacks."""
 
 import sys
-from contextlib import AbstractContextManager
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor import config, scalar
+from pytensor import scalar
 from pytensor.compile import optdb
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -18,9 +17,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar.math import GammaLn, Sigmoid, Softplus
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
+from pymc_ssvn.model.graph.flags import without_compiler
 from pymc_ssvn.model.graph.ops import own_name
 
 BACKEND_STAGES = 3  # from this position on, PyTensor's rewrites only prepare a graph for a linker
@@ -46,7 +47,17 @@ def lowered(outputs: list[Variable]) -> list[Variable]:
 
 def stabilised(outputs: list[Variable]) -> list[Variable]:
     """A copy with the same inputs, as PyMC would rewrite it. Some rewrites avert overflows."""
-    return _rewritten(FunctionGraph(outputs=clone_replace(outputs), clone=False)).outputs
+    return _rewritten(FunctionGraph(outputs=with_own_inner_graphs(outputs), clone=False)).outputs
+
+
+def with_own_inner_graphs(outputs: list[Variable]) -> list[Variable]:
+    """A copy that may be compiled. PyTensor 2 rewrites the loop inside a `Blockwise` in place."""
+    graph = FunctionGraph(outputs=clone_replace(outputs), clone=False)
+    for node in graph.toposort():
+        if isinstance(node.op, Blockwise) and isinstance(node.op.core_op, Scan):
+            op = Blockwise(node.op.core_op.clone(), signature=node.op.signature)
+            graph.replace_all(zip(node.outputs, op.make_node(*node.inputs).outputs, strict=True))
+    return graph.outputs
 
 
 def stabilised_inside(op: OpFromGraph | Scan) -> FunctionGraph:
@@ -67,15 +78,12 @@ def _rewritten(graph: FunctionGraph, *left_out: str) -> FunctionGraph:
     return graph
 
 
-def without_compiler() -> AbstractContextManager:
-    """Keep PyTensor from compiling C for each constant that it folds, as under PyMC 5."""
-    return config.change_flags(cxx="")
-
-
 def simplified(logp: TensorVariable) -> TensorVariable:
-    """Merge the branches of switches. A Bernoulli row then takes one exponential, not three."""
+    """Rewrite it to take fewer passes over the data, with the same values."""
     graph = FunctionGraph(outputs=[logp], clone=True, copy_inputs=False)
-    out2in(_switch_inside, _sigmoid_is_at_most_one, ignore_newtrees=False).rewrite(graph)
+    out2in(_log_of_complement).rewrite(graph)
+    rewrites = _switch_inside, _sigmoid_is_at_most_one, _scale_before_gathering
+    out2in(*rewrites, ignore_newtrees=False).rewrite(graph)
     return graph.outputs[0]
 
 
@@ -84,9 +92,22 @@ def _is(var: Variable, *kinds: type) -> bool:
 
 
 @node_rewriter([Elemwise])
+def _log_of_complement(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """log1p(-1 sigmoid(x)) is -softplus(x). PyTensor 2 sees that too late for the gradient."""
+    if not (_is(out := node.outputs[0], scalar.Log1p) and _is(node.inputs[0], scalar.Mul)):
+        return None
+    match node.inputs[0].owner.inputs:
+        case [Constant() as factor, p] if np.all(factor.data == -1) and _is(p, Sigmoid):
+            new = -pt.softplus(p.owner.inputs[0])
+            return [new] if out.type.is_super(new.type) else None
+    return None
+
+
+@node_rewriter([Elemwise])
 def _switch_inside(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """switch(c, f(a), f(b)) is f(switch(c, a, b)), and switch(c, ka, a) is switch(c, k, 1) a.
 
+    A Bernoulli row then takes one exponential, and not three.
     It takes no f, such as a logarithm, that a later rewrite must see beside its argument.
     """
     if not _is(out := node.outputs[0], scalar.Switch):
@@ -111,6 +132,22 @@ def _sigmoid_is_at_most_one(graph: FunctionGraph, node: Apply) -> list[Variable]
         return None
     holds = pt.invert(pt.isnan(node.inputs[0].owner.inputs[0]))
     return [holds] if node.outputs[0].type.is_super(holds.type) else None
+
+
+@node_rewriter([Elemwise])
+def _scale_before_gathering(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """s z[group] is (s z)[group], which leaves the rows linear in the groups' effects."""
+    if not _is(out := node.outputs[0], scalar.Mul) or out.ndim != 1:
+        return None
+    scales = [x for x in node.inputs if all(x.broadcastable)]
+    rest = [x.owner for x in node.inputs if x not in scales]
+    if len(rest) != 1 or not rest[0] or not own_name(rest[0].op).startswith("AdvancedSubtensor"):
+        return None
+    effects, *indices = rest[0].inputs
+    if effects.ndim != 1:
+        return None
+    new = rest[0].op(pt.mul(*scales, effects), *indices)
+    return [new] if out.type.is_super(new.type) else None
 
 
 def rounding_error(logp: TensorVariable, position: TensorVariable) -> TensorVariable | None:

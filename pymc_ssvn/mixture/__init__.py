@@ -1,1 +1,0 @@
-"""sSVN particles fit a mixture to the posterior, which proposes independence steps."""

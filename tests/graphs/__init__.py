@@ -1,6 +1,0 @@
-"""Small models that cover PyMC's distributions and transforms, and PyTensor's functions."""
-
-from tests.graphs import distributions, far_out, functions, loops, settings
-from tests.graphs.parts import CASES
-
-__all__ = ["CASES", "distributions", "far_out", "functions", "loops", "settings"]
