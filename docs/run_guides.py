@@ -1,12 +1,15 @@
-"""Run the tutorial from top to bottom, and check that each verdict is the one that it shows."""
+"""Run each guide from top to bottom, and check that each verdict is the one that it shows."""
 
 import argparse
 import io
 import re
-from contextlib import redirect_stdout
+import tempfile
+from contextlib import chdir, redirect_stdout
+from functools import partial
 from pathlib import Path
 
-PAGE = Path(__file__).with_name("tutorial.md")
+DOCS = Path(__file__).resolve().parent
+GUIDES = ["tutorial", "modes", "multilevel", "likelihood", "comparing", "refits"]
 # A block of code, and then any output or picture that the page shows for it.
 BLOCK = re.compile(
     r"```python\n(?P<code>.*?)```\n\n"
@@ -23,23 +26,28 @@ def run(block, variables, update):
     with redirect_stdout(io.StringIO()) as printed:
         exec(block["code"].replace("random_seed=", "progressbar=False, random_seed="), variables)
     if block["picture"] and update:
-        variables["figure"].savefig(PAGE.parent / block["picture"], dpi=80)
+        variables["figure"].savefig(DOCS / block["picture"], dpi=80)
     if block["shown"] is None:
         return block[0]
     print(output := printed.getvalue())
-    is_report = "diagnose" in block["code"]
+    is_report = re.search(r"print\((all\()?(diagnose|report\))", block["code"])
     if is_report and not update and output.splitlines()[0] != block["shown"].splitlines()[0]:
-        raise SystemExit(f"The tutorial shows another verdict for:\n{block['code']}")
+        raise SystemExit(f"A guide shows another verdict for:\n{block['code']}")
     return f"```python\n{block['code']}```\n\n```text\n{output}```"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--update", action="store_true", help="rewrite the outputs and pictures")
-    update, variables = parser.parse_args().update, {}
-    text = BLOCK.sub(lambda block: run(block, variables, update), PAGE.read_text(encoding="utf-8"))
-    if update:
-        PAGE.write_text(text, encoding="utf-8")
+    parser.add_argument("--only", nargs="+", choices=GUIDES, default=GUIDES)
+    arguments = parser.parse_args()
+    update = arguments.update
+    for page in (DOCS / f"{name}.md" for name in arguments.only):
+        run_block = partial(run, variables={"__name__": "__main__"}, update=update)
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            text = BLOCK.sub(run_block, page.read_text(encoding="utf-8"))
+        if update:
+            page.write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":
