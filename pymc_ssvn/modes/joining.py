@@ -12,7 +12,7 @@ from pymc_ssvn.chain.chain import BURN_IN, Chain, Plan
 from pymc_ssvn.chain.independence import bennett_error, bennett_log_ratio
 from pymc_ssvn.chain.metropolis import Move
 from pymc_ssvn.core.interface import Array, Index, States, Target
-from pymc_ssvn.core.linalg import LOG_LARGEST
+from pymc_ssvn.core.linalg import LOG_LARGEST, TINY
 from pymc_ssvn.core.troubles import TOLERATED_MASS
 from pymc_ssvn.modes.affine import AffineMaps
 from pymc_ssvn.modes.jumps import images, mode_jumps
@@ -24,7 +24,8 @@ MOST_PROBES = 400  # modes that get a walker, to see if it leaves
 PROBE_DRAWS = (1, 1, 2, 4, 8, 16)  # a walker that stays for longer would spoil the effective size
 N_VISITORS = 16  # walkers that weigh the other modes; at least two in each
 LARGEST_ERROR = 1.5  # of a log weight, for it to count as measured; the chain then corrects it
-GOOD_OVERLAP = 0.2  # below it, the maps are fitted to the visitors
+GOOD_OVERLAP = 0.4  # an exact map has a half; below this, the maps are fitted to the visitors
+MOST_FITS = 3  # visitors move by the map, so each fit lets them show more of a wide mode
 
 
 class Visit(NamedTuple):
@@ -33,8 +34,15 @@ class Visit(NamedTuple):
     maps: AffineMaps
     weights: Array
     unweighed: int | None
-    overlap: float  # about the share of jumps that are accepted: the mean by weight
+    gains: Array  # of jumps from the main mode, in the log; a row for each other mode
     states: States  # as many for each mode but the main one, mode after mode
+
+    def overlap(self, weights: Array) -> float:
+        """Estimate the share of jumps that are accepted, if the modes have these weights."""
+        shares = self.maps.shares(weights)
+        levels = np.log(shares[1:, None] + TINY) - np.log(shares[0] + TINY)
+        accepted = shares[1:] @ expit(self.gains - levels).mean(axis=1)
+        return float((accepted + UNSEEN_MASS) / (shares[1:].sum() + UNSEEN_MASS))
 
     def states_in(self, modes: Index, home: States, rng: np.random.Generator) -> States:
         """Pick a state in each of these modes. `home` are those of the main one."""
@@ -63,15 +71,7 @@ def join_modes(
         return Weighing(peaks, modes.weights, maps.assign, unjoined), maps, home
     if (is_home := maps.assign(home.position) == 0).any():
         home = home[is_home]
-    visit = _visit(target, modes, maps, within(maps), home, rng)
-    for _ in range(2):
-        if visit.overlap > GOOD_OVERLAP:
-            break
-        visitors = visit.states.position.reshape(len(maps) - 1, -1, home.position.shape[1])
-        maps = visit.maps.matched(home.position, visitors, visitors.shape[1] // BURN_IN)
-        if (again := _visit(target, modes, maps, within(maps), home, rng)).overlap < visit.overlap:
-            break
-        visit = again
+    visit = _best_visit(target, modes, maps, within, home, rng)
 
     # Each map costs time in every draw, so those whose modes have proved to be empty go.
     last = np.flatnonzero(visit.weights[: len(maps)] > np.exp(-CONTENDING)).max(initial=1)
@@ -84,6 +84,24 @@ def join_modes(
         unjoined = unjoined_mode(target, plan, shares, maps.assign, states, rng)
     starts = visit.states_in(rng.choice(len(maps), len(home), p=shares), home, rng)
     return Weighing(peaks, visit.weights, maps.assign, unjoined, visit.unweighed), maps, starts
+
+
+def _best_visit(
+    target: Target,
+    modes: Modes,
+    maps: AffineMaps,
+    within: Callable[[AffineMaps], Move],
+    home: States,
+    rng: np.random.Generator,
+) -> Visit:
+    """Visit the modes and fit the maps to the visitors, in turn, and keep the best maps."""
+    visits = [last := _visit(target, modes, maps, within(maps), home, rng)]
+    while len(visits) <= MOST_FITS and last.overlap(last.weights) < GOOD_OVERLAP:
+        visitors = last.states.position.reshape(len(maps) - 1, -1, home.position.shape[1])
+        maps = maps.matched(home.position, visitors, visitors.shape[1] // BURN_IN)
+        visits.append(last := _visit(target, modes, maps, within(maps), home, rng))
+    # By its own weights a map would seem to fit, though it showed only a part of its mode.
+    return max(visits, key=lambda visit: visit.overlap(last.weights))
 
 
 def _visit(
@@ -114,20 +132,18 @@ def _visit(
     )
     inward = visitors.logp - images(target, maps, visitors.position, own, 0 * own)[2]
 
-    overlaps, is_measured = np.zeros(len(maps)), np.ones(len(modes), dtype=bool)
+    is_measured = np.ones(len(modes), dtype=bool)
     for mode in range(1, len(maps)):
         there, back = outward[own == mode], inward[own == mode]
         level = bennett_log_ratio(there, np.fmin(back, LOG_LARGEST))
         is_measured[mode] = bennett_error(there, back, level) < LARGEST_ERROR
-        overlaps[mode] = expit(there - level).mean() * is_measured[mode]
         bound = min(np.log(len(back)) - logsumexp(-back), 0)
         levels[mode] = level if is_measured[mode] else max(levels[mode], bound)
     weights = softmax(levels)
-    others = maps.shares(weights)[1:]
-    overlap = (others @ overlaps[1:] + UNSEEN_MASS) / (others.sum() + UNSEEN_MASS)
+    gains = np.where(is_measured[own], outward, -np.inf).reshape(n_others, -1)
     in_doubt = np.where(is_measured, 0, weights)
     unweighed = int(in_doubt.argmax()) if in_doubt.max() > TOLERATED_MASS else None
-    return Visit(maps, weights, unweighed, float(overlap), visitors)
+    return Visit(maps, weights, unweighed, gains, visitors)
 
 
 def unjoined_mode(

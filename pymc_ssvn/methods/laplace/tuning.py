@@ -113,6 +113,8 @@ def tune(
         fit.components.place(Slot.STUDENTS, replace(seen_shape, heavy_share=1.0), is_news=True)
         move = replace(_tuned_move(marginal, fit, maps, modes, rng), walk=seen_shape)
     home = _typical_states(marginal, fit, 8 * PILOT_WALKERS, rng)
+    if len(modes) > 1:  # the maps are fitted to these, and a few particles would mislead them
+        home = Chain(target, home, rng).run(BURN_IN, Plan((move,))).last
     within = partial(move.in_modes, modes.weights)
     weighing, maps, starts = join_modes(target, modes, maps, within, home, rng)
     move = move.in_modes(weighing.weights, maps)
