@@ -83,7 +83,9 @@ def join_modes(
         states = visit.states_in(np.arange(len(maps)), home, rng)
         unjoined = unjoined_mode(target, plan, shares, maps.assign, states, rng)
     starts = visit.states_in(rng.choice(len(maps), len(home), p=shares), home, rng)
-    return Weighing(peaks, visit.weights, maps.assign, unjoined, visit.unweighed), maps, starts
+    overlap = visit.overlap(visit.weights)
+    weighing = Weighing(peaks, visit.weights, maps.assign, unjoined, visit.unweighed, overlap)
+    return weighing, maps, starts
 
 
 def _best_visit(

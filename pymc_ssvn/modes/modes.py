@@ -131,6 +131,7 @@ class Weighing:
     assign: Callable[[Array], Index]  # finds the mode in which each position lies
     unjoined: int | None = None  # the heaviest mode that the moves cannot reach
     unweighed: int | None = None  # one that may matter, and whose weight could not be measured
+    overlap: float = 1.0  # the share of mode jumps that are accepted; a half if the maps are exact
 
     @property
     def is_sound(self) -> bool:

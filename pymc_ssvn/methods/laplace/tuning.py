@@ -34,6 +34,7 @@ STEP_COUNTS = (1, 2, 4, 8, 16)  # of the residual's trajectory, tried in turn
 SKEWED_STEPS = 4  # a field that needs so many has long tails, which a pilot run is too short to see
 GOOD_ACCEPTANCE = 0.9  # of those trajectories
 LEAST_ACCEPTANCE = 0.1  # of either kind of step, below which the approximation is of no use
+LEAST_OVERLAP = 1 / 3  # of the modes, as the main one's approximation must serve them all
 MOST_UPDATES = 16  # in a draw
 MOST_LOSS = 0.2  # in logp for each latent coordinate, of the approximation's own draws
 USUAL_HESSIANS = 3  # of the latent field, in finding its mode
@@ -81,8 +82,6 @@ def tune(
     )
     if modes.weights[MOST_MODES:].sum() > UNSEEN_MASS:
         raise UnsuitableError("it has too many modes")
-    if _differ_in_scales(modes):  # the main mode's proposals would miss the neck of another
-        raise UnsuitableError("its modes differ in their scales")
     problem.progress.announce(Stage.TUNING, Method.LAPLACE)
     target, maps = problem.target, AffineMaps.through(problem.target, modes.peaks, rng)
     leads = np.vstack([modes.peaks.position[:1], seen[maps.assign(seen) == 0]])
@@ -117,6 +116,8 @@ def tune(
         home = Chain(target, home, rng).run(BURN_IN, Plan((move,))).last
     within = partial(move.in_modes, modes.weights)
     weighing, maps, starts = join_modes(target, modes, maps, within, home, rng)
+    if weighing.overlap < LEAST_OVERLAP:
+        raise UnsuitableError("its modes differ in shape")
     move = move.in_modes(weighing.weights, maps)
     plan = Plan((*mode_jumps(maps, move.shares), move), move.log_evidence, USUAL_DRAWS, BURN_IN)
     if len(fit.modes) > 1:
@@ -133,12 +134,6 @@ def tune(
     )
     plan = replace(plan, n_rounds=min(n_rounds, most), n_gradients=n_gradients)
     return Tuned(target, plan, weighing, starts, home.position, stats, fit.is_ready, is_good)
-
-
-def _differ_in_scales(modes: Modes) -> bool:
-    """Whether modes that matter have their own values of the scales that the search held."""
-    peaks = modes.peaks[modes.weights > UNSEEN_MASS]
-    return bool(np.ptp(peaks.position[:, peaks.sharpness[0] == 0], axis=0).any())
 
 
 def _begin(
