@@ -13,10 +13,10 @@ from pymc_ssvn.core.interface import Array, Mask
 from pymc_ssvn.core.linalg import TINY, squared_norms
 from pymc_ssvn.methods.laplace.conditional import Conditionals, Newton
 from pymc_ssvn.methods.laplace.marginal import ROUGH, climb, moved_to
-from pymc_ssvn.modes.affine import SAME
 from pymc_ssvn.modes.modes import Modes
 from pymc_ssvn.modes.optima import CONTENDING, Optima
 from pymc_ssvn.modes.optimisers import ByGradients
+from pymc_ssvn.modes.valleys import rises_straight
 
 FEWEST_EXPLORED = 8  # modes, however low: in a funnel's neck, none seems to need other scales
 MOST_CLIMBED = 8  # of those that matter, which go on from the line of their pull
@@ -71,9 +71,16 @@ def _listed(optimiser: ByGradients, doubt: Array, modes: Modes) -> Modes:
 
 
 def _are_new(optimiser: ByGradients, peaks: Optima) -> Mask:
-    """Find the peaks that repeat no earlier one."""
+    """Find the peaks that repeat no earlier one: within a width of it, and with no valley between.
+
+    Climbs of a rough marginal stop at slightly different scales, so a repeat is not exact.
+    """
     gaps = squareform(pdist(peaks.position / optimiser.unit, "chebyshev"))
-    return peaks.finite & ~np.tril(gaps < SAME, -1).any(axis=1)
+    rows, others = np.nonzero(np.tril(gaps < 1, -1) & peaks.finite)
+    later, earlier = peaks[rows], peaks[others]
+    chord = earlier.position - later.position
+    repeats = rises_straight(optimiser.target, later.position, chord, later.logp, earlier.logp)
+    return peaks.finite & ~np.isin(np.arange(len(peaks)), rows[repeats])
 
 
 def _best_fits(newton: Newton, starts: Array, ways: Array, best: float) -> Conditionals:
