@@ -97,6 +97,12 @@ class Modes:
             self, labels=numbers[self.labels], weights=np.bincount(numbers, self.weights)
         )
 
+    def absorbing(self, others: Index) -> "Modes":
+        """Make a list in which these modes are a part of the main one."""
+        into = np.arange(len(self))
+        into[others] = 0
+        return self.merged(into)
+
     def assign(self, position: Array) -> Index:
         """Find the mode in which each position lies."""
         if len(self) == 1:

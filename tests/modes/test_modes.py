@@ -168,6 +168,20 @@ def test_a_funnels_neck_is_no_mode_and_no_start_is_lost_in_it(seed):
 
 
 @pytest.mark.slow
+def test_a_top_in_the_tail_of_correlated_slopes_raises_no_alarm():
+    """As the first scale shrinks, its column of the root may change sign, which makes a top."""
+    rng = generator(0)
+    x = np.dstack([np.ones((30, 15)), rng.normal(size=(30, 15, 3))])
+    slopes = rng.normal(size=(30, 1, 1)) * [0.15, -0.4, 0.4, 0.5]
+    slopes += rng.normal(0, 0.2, (30, 1, 4)) * [0, 1, 1, 1]
+    with pm.Model() as model:
+        root, *_ = pm.LKJCholeskyCov("root", n=4, eta=2, sd_dist=pm.HalfNormal.dist(shape=4))
+        own = pm.Normal("z", shape=(30, 4)) @ root.T
+        pm.Normal("y", (x * own[:, None]).sum(-1), observed=rng.normal((x * slopes).sum(-1)))
+    assert not warnings_of(sample(model, chains=4))
+
+
+@pytest.mark.slow
 def test_a_funnel_does_not_hide_two_modes():
     with pm.Model() as model:
         mean = pm.Normal("mean", 0, 3)

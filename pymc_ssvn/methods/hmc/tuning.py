@@ -9,26 +9,22 @@ import numpy as np
 from pymc_ssvn.chain.chain import BURN_IN, SHORTEST_PATH, Plan
 from pymc_ssvn.chain.independence import IndependenceSteps, bennett_log_ratio, log_weights
 from pymc_ssvn.chain.mixing import pilot_time, thinning_for
-from pymc_ssvn.core.angles import wrapped
 from pymc_ssvn.core.cost import UNNOTICED
 from pymc_ssvn.core.gaussian import HEAVY_SHARE
-from pymc_ssvn.core.interface import Array, Index, Mask, States, Target
+from pymc_ssvn.core.interface import States
 from pymc_ssvn.core.problem import Method, Problem, Stage, TuningStats
 from pymc_ssvn.core.troubles import USUAL_CHAINS, USUAL_DRAWS
 from pymc_ssvn.methods.hmc.adaptation import FIRST_ROUNDS, Adaptation, n_particles, step_cost
 from pymc_ssvn.methods.hmc.kernel import MOST_LEAPFROGS
 from pymc_ssvn.methods.hmc.leapfrog import Phase
+from pymc_ssvn.methods.hmc.main_mode import basins_of, draining, in_main_mode
 from pymc_ssvn.methods.tuned import Tuned
 from pymc_ssvn.modes.affine import AffineMaps, InEachMode
-from pymc_ssvn.modes.joining import join_modes
+from pymc_ssvn.modes.joining import UNSEEN_MASS, join_modes
 from pymc_ssvn.modes.jumps import mode_jumps
 from pymc_ssvn.modes.modes import Modes
-from pymc_ssvn.modes.optima import CONTENDING
-from pymc_ssvn.modes.optimisers import ByGradients
-from pymc_ssvn.modes.valleys import joined_by_ridge, rises_straight
 
 N_ROUNDS = 16  # and up to as many again, while the particles keep to separate places
-OTHER_SCALES = 10  # standard deviations from the main mode, along an axis that the search held
 OFTEN = 3  # arrivals of the particles in another mode
 # Beyond these it has diverged or mixed badly: the share of trajectories that need a finer step,
 # the autocorrelation time in trajectories, and that in gradients.
@@ -81,21 +77,19 @@ def fit(
     """
     problem.progress.announce(Stage.TUNING, Method.HMC)
     target, maps = problem.target, AffineMaps.through(problem.target, modes.peaks, rng)
-    adaptation = _in_main_mode(problem, modes, maps, explored, rng)
+    adaptation = in_main_mode(problem, modes, maps, explored, rng)
     arrivals, n_misplaced = np.zeros(len(maps)), 0
     usual = round(N_ROUNDS * problem.patience)
     while adaptation.n_rounds < (most := usual * (1 + adaptation.mixing.is_split)):
         problem.progress.advance(adaptation.n_rounds + 1, most)
         adaptation.run_round(rng)
-        basins, is_sure = _basins(target, modes, maps, adaptation.particles.position)
+        basins, is_sure = basins_of(target, modes, maps, adaptation.particles.position)
         arrivals += np.bincount(basins[is_sure], minlength=len(maps))
         n_misplaced += int(np.sum(~is_sure))
         # A mode that the particles often walk into is a part of the main one.
         is_near = arrivals >= np.maximum(arrivals.sum() * maps.shares(modes.weights) / 4, OFTEN)
         if is_near[1:].any():
-            into = np.arange(len(modes))
-            into[np.flatnonzero(is_near)] = 0
-            modes, basins = modes.merged(into), into[basins]
+            modes, basins = modes.absorbing(np.flatnonzero(is_near)), basins * ~is_near[basins]
             maps = AffineMaps.through(target, modes.peaks, rng)
             arrivals = np.zeros(len(maps))
         adaptation.replace(basins > 0, rng)
@@ -109,9 +103,15 @@ def fit(
     adaptation.vet_forces()
     kernel, mixing = adaptation.kernel, adaptation.mixing
     home = Phase.joined(adaptation.visited[::-2]).states.distinct()
-    weighing, maps, starts = join_modes(
-        target, modes, maps, kernel.impatient().in_modes, home, rng, 1 if is_cut else None
-    )
+    within, unjoined = kernel.impatient().in_modes, 1 if is_cut else None
+    weighing, jumps, starts = join_modes(target, modes, maps, within, home, rng, unjoined)
+    if weighing.unweighed is not None:  # which may be only a bump in a tail of the main mode
+        suspects = 1 + np.flatnonzero(weighing.weights[1 : len(maps)] > UNSEEN_MASS)
+        if len(drained := draining(target, modes, maps, suspects, kernel, rng)):
+            modes = modes.absorbing(drained)
+            maps = AffineMaps.through(target, modes.peaks, rng)
+            weighing, jumps, starts = join_modes(target, modes, maps, within, home, rng)
+    maps = jumps
     if modes.are_incomplete or not weighing.is_sound:
         kernel = kernel.impatient()
     is_quick = mixing.time <= LONGEST_TIME and adaptation.gradients_per_draw <= MOST_GRADIENTS
@@ -159,63 +159,6 @@ def _full_plan(found: Fit, will_warn: bool, rng: np.random.Generator) -> Plan:
         plan = replace(plan, n_rounds=n_rounds)
         n_rounds *= thinning_for(pilot_time(target, plan, tuned.starts, weighing.assign, rng))
     return replace(plan, n_rounds=min(n_rounds, math.ceil(MOST_LEAPFROGS / n_steps)))
-
-
-def _in_main_mode(
-    problem: Problem,
-    modes: Modes,
-    maps: AffineMaps,
-    explored: Adaptation | None,
-    rng: np.random.Generator,
-) -> Adaptation:
-    """Keep the particles that have explored the main mode; or, if few have, start at its peak."""
-    target, unit = problem.target, modes.peaks.sharpness[0] ** -0.5
-    if explored is not None:
-        explored.target, unit = target, explored.widths()
-        for states in explored.visited:
-            states.position[:] = wrapped(target, states.position)
-        if (is_lost := _are_lost(target, modes, maps, explored)).mean() <= 3 / 4:
-            explored.replace(is_lost, rng)
-            return explored
-    return Adaptation(target, modes.peaks.position[[0] * n_particles(problem)], unit)
-
-
-def _are_lost(target: Target, modes: Modes, maps: AffineMaps, adaptation: Adaptation) -> Mask:
-    """Find the particles in another mode, or in one too light to be listed."""
-    position, main = adaptation.particles.position, modes.peaks[:1]
-    optimiser = _optimiser(target, modes, maps.assign(position))
-    reached = optimiser.optimise_roughly(position)
-    gaps = (np.abs(position - main.position) / adaptation.widths())[:, optimiser.held]
-    is_apart = (gaps > OTHER_SCALES).any(axis=1) | (reached.logp < main.logp - CONTENDING)
-    return is_apart | (maps.assign(reached.position) > 0)
-
-
-def _basins(target: Target, modes: Modes, maps: AffineMaps, position: Array) -> tuple[Index, Mask]:
-    """Find the mode above each position, as one beyond a border may only be in a long tail.
-
-    Also returns which of them truly lead to that mode's peak: straight, or along a ridge.
-    """
-    basins, is_sure = maps.assign(position), np.ones(len(position), dtype=bool)
-    if not len(away := np.flatnonzero(basins)):
-        return basins, is_sure
-    top = _optimiser(target, modes, basins[away]).optimise_roughly(position[away])
-    basins[away] = maps.assign(top.position)
-    peaks = modes.peaks[basins[away]]
-    chord, heights = peaks.position - top.position, np.minimum(peaks.logp, top.logp)
-    is_straight = rises_straight(target, top.position, chord, heights, heights)
-    is_sure[away] = is_straight | (basins[away] == 0)
-    if (is_bent := ~is_sure[away]).any():
-        optimiser = _optimiser(target, modes, 0)
-        lower = replace(peaks, position=top.position, logp=heights)[is_bent]
-        is_sure[away[is_bent]] = joined_by_ridge(optimiser, lower, peaks[is_bent], chord[is_bent])
-    return basins, is_sure
-
-
-def _optimiser(target: Target, modes: Modes, own: Index | int) -> ByGradients:
-    """Make one that holds what the search held, as it is in each start's `own` mode."""
-    sharpness, position = modes.peaks.sharpness[0], modes.peaks.position[own]
-    unit = np.where(sharpness > 0, sharpness**-0.5, 0)
-    return ByGradients(target, position, unit, np.flatnonzero(unit == 0))
 
 
 def _stats(adaptation: Adaptation) -> TuningStats:
