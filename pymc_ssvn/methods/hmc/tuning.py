@@ -11,22 +11,21 @@ from pymc_ssvn.chain.independence import IndependenceSteps, bennett_log_ratio, l
 from pymc_ssvn.chain.mixing import pilot_time, thinning_for
 from pymc_ssvn.core.cost import UNNOTICED
 from pymc_ssvn.core.gaussian import HEAVY_SHARE
-from pymc_ssvn.core.interface import States, Target
+from pymc_ssvn.core.interface import States
 from pymc_ssvn.core.problem import Method, Problem, Stage, TuningStats
 from pymc_ssvn.core.troubles import USUAL_CHAINS, USUAL_DRAWS
 from pymc_ssvn.methods.hmc.adaptation import FIRST_ROUNDS, Adaptation, n_particles, step_cost
-from pymc_ssvn.methods.hmc.kernel import HMC, MOST_LEAPFROGS
+from pymc_ssvn.methods.hmc.kernel import MOST_LEAPFROGS
 from pymc_ssvn.methods.hmc.leapfrog import Phase
 from pymc_ssvn.methods.hmc.main_mode import basins_of, draining, in_main_mode
 from pymc_ssvn.methods.tuned import Tuned
 from pymc_ssvn.modes.affine import AffineMaps, InEachMode
-from pymc_ssvn.modes.joining import join_modes
+from pymc_ssvn.modes.joining import UNSEEN_MASS, join_modes
 from pymc_ssvn.modes.jumps import mode_jumps
-from pymc_ssvn.modes.modes import Modes, Weighing
+from pymc_ssvn.modes.modes import Modes
 
 N_ROUNDS = 16  # and up to as many again, while the particles keep to separate places
 OFTEN = 3  # arrivals of the particles in another mode
-MOST_SUSPECTS = 8  # modes, the heaviest, that are tried for draining
 # Beyond these it has diverged or mixed badly: the share of trajectories that need a finer step,
 # the autocorrelation time in trajectories, and that in gradients.
 MOST_FAILURES, LONGEST_TIME, MOST_GRADIENTS = 0.02, 10, 150
@@ -99,12 +98,20 @@ def fit(
         if may_give_up and is_hopeless and adaptation.n_rounds >= N_ROUNDS / 2:
             break
     # Many misplaced particles show that the borders cut through a mode, such as a shell.
-    is_cut = n_misplaced > OFTEN * len(adaptation.particles) / 2
+    is_cut = n_misplaced > OFTEN * len(adaptation.particles) / 2 and len(modes) > 1
 
     adaptation.vet_forces()
     kernel, mixing = adaptation.kernel, adaptation.mixing
     home = Phase.joined(adaptation.visited[::-2]).states.distinct()
-    weighing, maps, starts = _joined(target, modes, maps, kernel, home, is_cut, rng)
+    within, unjoined = kernel.impatient().in_modes, 1 if is_cut else None
+    weighing, jumps, starts = join_modes(target, modes, maps, within, home, rng, unjoined)
+    if weighing.unweighed is not None:  # which may be only a bump in a tail of the main mode
+        suspects = 1 + np.flatnonzero(weighing.weights[1 : len(maps)] > UNSEEN_MASS)
+        if len(drained := draining(target, modes, maps, suspects, kernel, rng)):
+            modes = modes.absorbing(drained)
+            maps = AffineMaps.through(target, modes.peaks, rng)
+            weighing, jumps, starts = join_modes(target, modes, maps, within, home, rng)
+    maps = jumps
     if modes.are_incomplete or not weighing.is_sound:
         kernel = kernel.impatient()
     is_quick = mixing.time <= LONGEST_TIME and adaptation.gradients_per_draw <= MOST_GRADIENTS
@@ -122,30 +129,6 @@ def fit(
         has_given_up=adaptation.n_rounds < N_ROUNDS,
     )
     return Fit(tuned, adaptation, maps, home)
-
-
-def _joined(
-    target: Target,
-    modes: Modes,
-    maps: AffineMaps,
-    kernel: HMC,
-    home: States,
-    is_cut: bool,
-    rng: np.random.Generator,
-) -> tuple[Weighing, AffineMaps, States]:
-    """Join the modes by jumps. If that fails, some may be only bumps in the main one's tails."""
-
-    def join(modes: Modes, maps: AffineMaps) -> tuple[Weighing, AffineMaps, States]:
-        unjoined = 1 if is_cut and len(modes) > 1 else None
-        return join_modes(target, modes, maps, kernel.impatient().in_modes, home, rng, unjoined)
-
-    weighing, fitted, starts = join(modes, maps)
-    if not weighing.is_sound:
-        suspects = 1 + np.argsort(-weighing.weights[1 : len(maps)])[:MOST_SUSPECTS]
-        if len(drained := draining(target, modes, maps, suspects, kernel, rng)):
-            modes = modes.absorbing(drained)
-            return join(modes, AffineMaps.through(target, modes.peaks, rng))
-    return weighing, fitted, starts
 
 
 def _full_plan(found: Fit, will_warn: bool, rng: np.random.Generator) -> Plan:
