@@ -105,7 +105,8 @@ def fit(
     home = Phase.joined(adaptation.visited[::-2]).states.distinct()
     within, unjoined = kernel.impatient().in_modes, 1 if is_cut else None
     weighing, jumps, starts = join_modes(target, modes, maps, within, home, rng, unjoined)
-    if weighing.unweighed is not None:  # which may be only a bump in a tail of the main mode
+    # It may be only a bump in a tail. With Hessians there is the mixture, which needs no borders.
+    if weighing.unweighed is not None and not modes.optima.has_curvature:
         suspects = 1 + np.flatnonzero(weighing.weights[1 : len(maps)] > UNSEEN_MASS)
         if len(drained := draining(target, modes, maps, suspects, kernel, rng)):
             modes = modes.absorbing(drained)
